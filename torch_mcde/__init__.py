@@ -1,0 +1,1 @@
+"""The Markov Chain Density Estimator for PyTorch."""
