@@ -60,3 +60,10 @@ class Stored(nn.Module):
             if (new := state_dict.get(prefix + name)) is not None:
                 self._assign(**{name: new if old.is_meta else new.to(old.device)})
         super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Any:
+        def at_least_float32(tensor: Tensor) -> Tensor:  # `model.half()` must not round the points away
+            out = fn(tensor)
+            return tensor.to(out.device) if out.is_floating_point() and out.element_size() < 4 else out
+
+        return super()._apply(at_least_float32, recurse)  # type: ignore[no-untyped-call]

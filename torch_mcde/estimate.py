@@ -1,0 +1,194 @@
+"""The part of `MCDEDensity` that holds its state, and keeps what is derived from it up to date."""
+
+import math
+import warnings
+import zlib
+from dataclasses import replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+from torch.autograd.function import once_differentiable
+
+from torch_mcde.chain import Chain
+from torch_mcde.inputs import group_rows, plain_mode, widen
+from torch_mcde.integration import Normalizer
+from torch_mcde.interpolation import INTERPOLATIONS, Interpolation, Params
+from torch_mcde.kernels import Bump
+from torch_mcde.preprocess import Preprocess
+from torch_mcde.reductions import Reducer
+from torch_mcde.state import Stored
+
+LARGE_STDERR = 0.05
+
+
+class NotFittedError(RuntimeError):
+    """A module was used before ``fit``."""
+
+
+def _bits(x: Tensor) -> Tensor:
+    return x.detach().reshape(-1).view(torch.int64 if x.element_size() == 8 else torch.int32)
+
+
+class Estimate(Stored):
+    """Points, weights and parameters, with two caches that are keyed on their values.
+
+    One is the interpolation with its chain, which is rebuilt on demand and never saved. The other is the
+    last normaliser, which is saved, so that a loaded module scores as it did without sampling again.
+    """
+
+    _saved = (
+        *("bandwidth_rule", "sharpness_rule", "kernel", "metric", "movement_bias", "interpolation"),
+        *("preprocess", "per_dimension", "n_samples", "seed", "learns_sharpness"),
+    )
+    bandwidth_rule: str | float
+    sharpness_rule: str | float
+    kernel: str
+    metric: str
+    movement_bias: float
+    interpolation: str
+    preprocess: str
+    per_dimension: bool
+    n_samples: int | None
+    seed: int
+    backend: str
+
+    points: Tensor  # (N, D), in the user's units
+    weights: Tensor
+    anchor: Tensor  # log β and log h, as the fit found them
+    known_key: Tensor
+    known_normalizer: Tensor
+
+    def __init__(self, frame: Preprocess, log_bandwidth: float) -> None:
+        super().__init__()
+        self.frame = frame
+        self.log_bandwidth = nn.Parameter(torch.tensor(log_bandwidth))
+        self.log_sharpness = nn.Parameter(torch.zeros(()))
+        self.learns_sharpness = False
+        for name in ("points", "weights", "anchor", "known_normalizer"):
+            self.register_buffer(name, torch.empty(0))
+        self.register_buffer("known_key", torch.empty(0, dtype=torch.int64))
+        self._cache: tuple[object, Interpolation, Tensor] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_cache": None}  # type: ignore[no-untyped-call]
+
+    def train(self, mode: bool = True) -> Self:
+        if not mode:
+            self._settle()
+        return super().train(mode)
+
+    def _save_to_state_dict(self, *args: Any) -> None:  # type: ignore[override]
+        self._settle()
+        super()._save_to_state_dict(*args)  # type: ignore[no-untyped-call]
+
+    def _settle(self) -> None:
+        """Bring the saved normaliser up to date. Parameters that have none still save; using them raises."""
+        if self.points.numel() and not self.points.is_meta and not torch.compiler.is_compiling():
+            try:
+                with plain_mode(False):
+                    self._normalizer()
+            except ValueError:
+                self._assign(known_key=self.known_key[:0])
+
+    def _require_fit(self) -> None:
+        if not self.points.numel():
+            raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit(x) first.")
+
+    def _params(self, log_bandwidth: Tensor | None = None, log_sharpness: Tensor | None = None) -> Params:
+        log_h = widen(self.log_bandwidth if log_bandwidth is None else log_bandwidth)
+        log_beta = widen(self.log_sharpness if log_sharpness is None else log_sharpness)
+        if not self.learns_sharpness:
+            fixed = 1.0 if isinstance(self.sharpness_rule, str) else self.sharpness_rule
+            log_beta = torch.full_like(log_beta, math.log(fixed))
+        return Params(log_h[self.frame.active] if log_h.ndim else log_h, log_beta)
+
+    def _data_key(self) -> Tensor:
+        """Return checksums of the options and the data, which notice any way of changing them."""
+        options = (
+            self.kernel,
+            self.metric,
+            self.movement_bias,
+            self.interpolation,
+            self.n_samples,
+            self.seed,
+        )
+        sums = torch.stack([_bits(part).sum() for part in (self.points, self.weights, self.anchor)])
+        return sums + zlib.crc32(repr(options).encode())
+
+    def _build(self, groups: Tensor | None) -> tuple[Interpolation, Tensor]:
+        z, log_factor = self.frame(self.points)
+        reducer = Reducer(Bump(self.kernel, self.metric), self.backend, self.points.dtype)
+        log_w = widen(self.weights.detach()).log().log_softmax(0)
+        chain = Chain(z, log_w, reducer, self.movement_bias, self.frame.mirrors(), groups)
+        log_h = widen(self.anchor[1:].view_as(self.log_bandwidth))
+        anchor = Params(log_h[self.frame.active] if log_h.ndim else log_h, widen(self.anchor[0]))
+        return INTERPOLATIONS[self.interpolation](chain, self.seed, self.n_samples, anchor), log_factor
+
+    def _view(self) -> tuple[Interpolation, Tensor]:
+        """Return the interpolation of the points as they are now, and the frame's log factor at each."""
+        self._require_fit()
+        if torch.compiler.is_exporting():
+            return self._build(None)
+        setup = (self._data_key()[1:].tolist(), self.backend, self.points.device, self.points.dtype)
+        key = (setup, self._data_key()[0].item(), self.points.shape)
+        if self._cache is None or self._cache[0] != key:
+            with plain_mode(False):
+                view, log_factor = self._build(group_rows(self.points))
+                if self._cache is not None and self._cache[0][0] == setup:  # type: ignore[index]
+                    view = self._cache[1].moved(view.chain)
+            self._cache = (key, view, log_factor)
+        _, view, log_factor = self._cache
+        if self.points.requires_grad and torch.is_grad_enabled():
+            z, log_factor = self.frame(self.points)
+            view = view.moved(replace(view.chain, z=z))
+        return view, log_factor
+
+    def _normalizer(self) -> Normalizer:
+        """Return the normaliser at the current parameters. Its gradient is computed only if it is used."""
+        self._require_fit()
+        key = torch.cat(
+            [self._data_key(), _bits(self.log_bandwidth).long(), _bits(self.log_sharpness).long()]
+        )
+        if torch.compiler.is_exporting():
+            message = "The parameters have changed: call eval() on the module, then export it again."
+            torch._assert_async((key == self.known_key).all(), message)
+            return Normalizer(widen(self.known_normalizer[0]))
+        if not bool(self.log_bandwidth.isfinite().all() & self.log_sharpness.isfinite()):
+            raise ValueError("log_bandwidth or log_sharpness is not finite. Lower the learning rate.")
+        if self.points.requires_grad and torch.is_grad_enabled():
+            return self._view()[0].normalizer(self._params())
+        if not torch.equal(key, self.known_key):
+            with plain_mode(False):
+                log_z, stderr, ess = self._view()[0].normalizer(self._params())
+            self._assign(known_key=key, known_normalizer=self.points.new_tensor([float(log_z), stderr, ess]))
+            if stderr > LARGE_STDERR:
+                warnings.warn(
+                    "The normaliser is uncertain: the standard error of log Z is above "
+                    f"{LARGE_STDERR}; see normalizer(). Raise n_samples. Ratios of densities are not affected.",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
+        log_z = widen(self.known_normalizer[0])
+        if torch.is_grad_enabled():
+            log_z = _Deferred.apply(log_z, self, self._view()[0], self.log_bandwidth, self.log_sharpness)
+        return Normalizer(log_z, *self.known_normalizer[1:].tolist())
+
+
+class _Deferred(torch.autograd.Function):
+    """A known ``log Z``, so that scoring rows with gradients enabled costs no pass over the samples."""
+
+    @staticmethod
+    def forward(ctx: Any, log_z: Tensor, owner: Estimate, view: Interpolation, *parameters: Tensor) -> Tensor:  # type: ignore[override]
+        with torch.enable_grad():
+            ctx.leaves = [parameter.detach().clone().requires_grad_() for parameter in parameters]
+            ctx.view, ctx.params = view, owner._params(*ctx.leaves)
+        return log_z.clone()
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+        with torch.enable_grad():
+            log_z = ctx.view.normalizer(ctx.params).log_z
+        grads = torch.autograd.grad(log_z, ctx.leaves, grad, retain_graph=True, materialize_grads=True)
+        return None, None, None, *grads

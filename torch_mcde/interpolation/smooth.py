@@ -1,0 +1,62 @@
+"""Our extension, not the paper's: ``q = KDE ** β``, where the sharpness β undoes the kernel's blur."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_mcde.chain import Chain, choose
+from torch_mcde.integration import Kernels, Mixture
+from torch_mcde.interpolation.base import Params
+from torch_mcde.interpolation.sampled import Sampled
+from torch_mcde.kernels import Bump
+
+GUIDE_POINTS = 4096  # the proposal's mean shift looks at this many points, so its cost is linear in N
+T = dict(share=0.15, move=1.0, width=0.5, tilt=0.0)
+
+
+class Smooth(Sampled):
+    def from_kde(self, log_kde: Tensor, params: Params) -> Tensor:
+        positive = log_kde > -math.inf
+        return (params.log_beta.exp() * log_kde.where(positive, 0.0)).where(positive, -math.inf)
+
+    def from_heights(self, log_heights: Tensor, params: Params) -> Tensor:
+        return self.from_kde(log_heights, params)
+
+    def is_kde(self, params: Params) -> bool:
+        return float(params.log_beta.detach()) == 0 and not (
+            params.log_beta.requires_grad and torch.is_grad_enabled()
+        )
+
+    def mixture(self, params: Params, slack: float) -> Mixture:
+        plain, beta = super().mixture(params, slack), math.exp(float(params.log_beta))
+        if beta == 1:
+            return plain
+        points = self.chain.distinct
+        log_sigma = params.log_h + math.log(points.reducer.bump.deviation(points.dim))
+        shift, log_kde = _mean_shift(points, log_sigma, np.random.default_rng(self.seed))
+        moved = replace(
+            points,
+            z=points.z + T["move"] * max(0.0, 1 - 1 / beta) * shift,
+            log_w=(points.log_w + T["tilt"] * (beta - 1) * log_kde).log_softmax(0),
+        )
+        return [
+            (T["share"], plain[0][1]),
+            (1 - T["share"], Kernels(moved, params.log_h - T["width"] * math.log(beta))),
+        ]
+
+
+def _mean_shift(points: Chain, log_sigma: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+    """Return the step from each point to the kernel-weighted mean around it, and the log KDE there."""
+    guide = replace(points, reducer=replace(points.reducer, bump=Bump()))
+    own = torch.arange(len(points.z), device=points.z.device)
+    if len(own) > GUIDE_POINTS:
+        rows, counts = choose(points.log_w, GUIDE_POINTS, rng, even=True).unique(return_counts=True)
+        guide = replace(guide, z=points.z[rows], log_w=(counts.to(points.z) / GUIDE_POINTS).log())
+        own = torch.full_like(own, -1).index_put_((rows,), own[: len(rows)])
+    with torch.enable_grad():
+        z = points.z.clone().requires_grad_()
+        log_kde = guide.log_kde(z, log_sigma, own).logaddexp(points.log_w + guide.log_peak(log_sigma))
+        return torch.autograd.grad(log_kde.sum(), z)[0] * (2 * log_sigma).exp(), log_kde.detach()

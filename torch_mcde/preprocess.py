@@ -1,0 +1,169 @@
+"""The map from the user's units to the coordinates in which the chain runs, with its Jacobian."""
+
+import math
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from torch_mcde import support
+from torch_mcde.inputs import group_rows, widen
+from torch_mcde.state import Stored
+
+PreprocessName = Literal["whiten", "standardize", "none"]
+BoundaryName = Literal["reflect", "transform"]
+
+FLAT_WIDTH = 1e-3  # of the density across a direction without spread, relative to the columns' spread
+WILD = 1e4  # a value this many central ranges out would crush the rest of its column
+
+
+def wild_rows(x: Tensor) -> Tensor:
+    """Return the mask of rows that are stored, but kept out of the moments and the bandwidth's loss."""
+    some = x[:: math.ceil(len(x) / 2048)]
+    k = max(2, math.ceil(len(some) / 100))
+    low, high = some.topk(k, 0, largest=False).values[-1], some.topk(k, 0).values[-1]
+    reach = (WILD * (high - low)).where(high > low, math.inf)
+    wild = ((x < low - reach) | (x > high + reach)).any(1)
+    return wild & (wild.sum() <= len(x) // 4)
+
+
+def shrink(covariance: Tensor, n: int) -> Tensor:
+    """Shrink toward a multiple of the identity by the OAS rule (Chen et al., 2010)."""
+    dim, level, square = len(covariance), covariance.diagonal().mean(), covariance.square().mean()
+    share = ((square + level**2) / ((n + 1) * (square - level**2 / dim)).clamp_min(1e-30)).clamp(0.01, 1)
+    return (1 - share) * covariance + torch.diag(share * level.expand(dim))
+
+
+class Preprocess(Stored):
+    """``z = ((warp(x) - center) / scale) @ rotation``, and the factor that it leaves in a density.
+
+    Directions in which the data do not vary (constant or collinear columns) take no part in the chain.
+    Across them the density is a narrow normal, so a query that leaves the data's subspace is unlikely.
+    """
+
+    _saved = ("active", "flat", "bounds", "boundary")
+    center: Tensor
+    scale: Tensor
+    rotation: Tensor  # (D, D), or empty for the identity
+    log_det: Tensor
+
+    def __init__(self, bounds: list[list[float]] | None = None, boundary: str = "reflect") -> None:
+        super().__init__()
+        self.bounds, self.boundary = bounds, boundary
+        self.active: list[int] = []
+        self.flat: list[int] = []
+        for name in ("center", "scale", "rotation", "log_det"):
+            self.register_buffer(name, torch.empty(0))
+
+    @property
+    def _walled(self) -> list[int]:
+        return [j for j, _, _ in support.bounded_columns(self.bounds) if self.boundary == "reflect"]
+
+    def fit(self, x: Tensor, weights: Tensor, kind: str) -> "Preprocess":
+        """Find the map from weighted rows."""
+        self._check_bounds(x)
+        y = self._warp(widen(x))[0]
+        w = widen(weights) * ~wild_rows(y)
+        w, n = w / w.sum(), int(torch.zeros_like(w).index_add_(0, group_rows(x), w).count_nonzero())
+        origin = y[w.argmax()]
+        center = origin + w @ (y - origin)  # exact for a constant column
+        spread = (y - center).mul_((w * n / max(n - 1, 1)).sqrt()[:, None])
+        scale = torch.linalg.vector_norm(spread, dim=0)
+        flat = scale <= 1e-15 * center.abs()
+        if not bool(scale.isfinite().all()):
+            raise ValueError("The values of x are too large for their variance to be computed. Rescale them.")
+        if bool(flat.all()):
+            raise ValueError("All rows of x are identical, so they have no density.")
+        if constant := [j for j in self._walled if bool(flat[j])]:
+            raise ValueError(
+                f"Column {constant[0]} is constant, so it cannot be reflected. Remove its bounds."
+            )
+        scale = scale.where(~flat, (FLAT_WIDTH * scale[~flat].median()).maximum(1e-6 * center.abs()))
+        if kind == "none":
+            scale, flat = torch.ones_like(scale), torch.zeros_like(flat)
+        rotation, log_det = y.new_empty(0), -scale.log().sum()
+        free = ~flat
+        free[self._walled] = False  # mirrored data are uncorrelated in these columns
+        if kind == "whiten" and len(mixed := free.nonzero()[:, 0]) > 1:
+            rounding = torch.finfo(x.dtype).eps * (3 + (center / scale)[mixed].abs().max())
+            block, flat[mixed], more = _whiten(spread[:, mixed].div_(scale[mixed]), n, float(rounding))
+            rotation, log_det = torch.diag(torch.ones_like(scale)), log_det + more
+            rotation[mixed[:, None], mixed] = block
+        self.active, self.flat = (~flat).nonzero()[:, 0].tolist(), flat.nonzero()[:, 0].tolist()
+        parts = {"center": center, "scale": scale, "rotation": rotation, "log_det": log_det}
+        self._assign(**{name: part.to(x.dtype) for name, part in parts.items()})
+        return self
+
+    def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the chain's coordinates, and what turns a log density in them into one in the user's units."""
+        y, log_factor = self._warp(widen(x))
+        z = self._affine(y)
+        log_factor = log_factor + self.log_det
+        if self.bounds:
+            valid = support.inside(x, self.bounds, self.boundary == "transform").all(1)
+            log_factor = log_factor.where(valid, -math.inf)
+        if not self.flat:
+            return z, log_factor
+        across = z[:, self.flat].square().sum(1) + len(self.flat) * math.log(2 * math.pi)
+        return z[:, self.active], log_factor - across / 2
+
+    def inverse(self, z: Tensor, across: Tensor) -> Tensor:
+        """Return rows in the user's units, from the chain's coordinates and those across the flat directions."""
+        y = z.new_empty(len(z), len(self.center))
+        y[:, self.active], y[:, self.flat] = z, across
+        if self.rotation.numel():
+            y = torch.linalg.solve(widen(self.rotation), y, left=False)
+        y = y * self.scale + self.center
+        if not self.bounds:
+            return y.to(self.center.dtype)
+        low, high = self.center.new_tensor(self.bounds).T  # rounding must not carry a row out of the support
+        x = support.unwarp(y, self.bounds) if self.boundary == "transform" else y
+        return x.to(low.dtype).clamp(low.nextafter(high), high.nextafter(low))
+
+    def mirrors(self) -> support.Mirrors | None:
+        """Return the walls of the reflected columns."""
+        if not self.bounds or not self._walled:
+            return None
+        low, high = ((widen(self.center).new_tensor(self.bounds).T - self.center) / self.scale)[
+            :, self.active
+        ]
+        return support.Mirrors.at(low, high, [self.bounds[j] for j in self.active])
+
+    def _warp(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        if self.bounds and self.boundary == "transform":
+            return support.warp(x, self.bounds)
+        return x, x.new_zeros(x.shape[0])
+
+    def _affine(self, y: Tensor) -> Tensor:
+        z = (y - self.center) / self.scale
+        return z @ widen(self.rotation) if self.rotation.numel() else z
+
+    def _check_bounds(self, x: Tensor) -> None:
+        if not self.bounds:
+            return
+        if len(self.bounds) != x.shape[1]:
+            raise ValueError(f"bounds has {len(self.bounds)} entries, but x has {x.shape[1]} columns.")
+        strict = self.boundary == "transform"
+        valid = support.inside(x, self.bounds, strict) & (
+            support.inside(widen(x), self.bounds, True) | (not strict)
+        )
+        if len(outside := (~valid).nonzero()):
+            i, j = outside[0].tolist()
+            hint = ' boundary="transform" excludes the bounds themselves; "reflect" allows them.' * strict
+            raise ValueError(
+                f"x[{i}, {j}] = {x[i, j]:g} is outside the bounds {tuple(self.bounds[j])}.{hint}"
+            )
+
+
+def _whiten(spread: Tensor, n: int, rounding: float) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the whitening of standardised columns, the mask of flat directions and the log determinant."""
+    correlation, dim = spread.T @ spread, spread.shape[1]
+    if n <= dim + 1:  # plain whitening would put all points at one distance from each other
+        correlation = shrink(correlation, n)
+    values, vectors = torch.linalg.eigh(correlation)
+    flat = values < min(1e-7, dim * max(1e-14, 4 * rounding**2))
+    factors = values.where(~flat, FLAT_WIDTH**2).rsqrt()
+    if bool(flat.any()):
+        vectors = vectors * (torch.linspace(1, 2, dim, device=flat.device).exp().to(vectors) @ vectors).sign()
+        return vectors * factors, flat, factors.log().sum()
+    return vectors * factors @ vectors.T, flat, factors.log().sum()  # the form that stays nearest the columns

@@ -1,0 +1,137 @@
+"""All work over pairs of points, behind one interface: `Reducer`."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from torch_mcde.kernels import Bump
+from torch_mcde.reductions import stable
+from torch_mcde.reductions.choice import BackendName, choose
+from torch_mcde.reductions.pairs import NOTHING, Pairs
+from torch_mcde.reductions.ranks import own_part, shared, total
+
+__all__ = ["BackendName", "Memo", "Reducer", "shared"]
+
+
+@dataclass
+class Memo:
+    """The last result of one `Reducer.log_sum`. Its owner vouches that only the bandwidth changes."""
+
+    log_h: list[float] = field(default_factory=list)
+    result: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class Reducer:
+    """Kernel sums and nearest neighbours, in memory linear in the number of points.
+
+    Points come in float64 and near the origin. ``dtype`` is the precision that the caller needs.
+    """
+
+    bump: Bump
+    backend: str
+    dtype: torch.dtype
+
+    def log_sum(
+        self,
+        x: Tensor | None,
+        y: Tensor,
+        log_h: Tensor,
+        log_w: Tensor,
+        skip: Tensor | None = None,
+        memo: Memo | None = None,
+    ) -> Tensor:
+        """Return ``log Σ_j w_j K(‖(x_i - y_j) / h‖)``, differentiable in ``x``, ``y`` and ``log_h``.
+
+        Row ``i`` leaves out column ``skip[i]``. ``x=None`` stands for ``y`` itself, each row without its
+        own term. ``log_h`` is a scalar, or has one entry for each dimension.
+        """
+        if torch.compiler.is_exporting():
+            assert x is not None
+            return self._dense_log_sum(x / log_h.exp(), y / log_h.exp(), log_w)
+        if x is not None and not len(x):
+            return x.sum(1)
+        slope = log_h.ndim == 0 and (memo is not None or (log_h.requires_grad and torch.is_grad_enabled()))
+        return _LogSum.apply(x, y, log_h, log_w, skip, self, slope, memo or Memo())
+
+    def nearest(self, x: Tensor, y: Tensor, k: int, skip: Tensor | None = None) -> Tensor:
+        """Return the ``(M, k)`` indices of the nearest ``y``, the nearest first, leaving out ``skip``."""
+        out, part = torch.zeros(len(x), k, dtype=torch.int64, device=x.device), own_part()
+        if len(own := x.detach()[part]):
+            backend = choose(self.backend, x, y)
+            out[part] = backend.nearest(
+                own, y.detach(), k, self.bump.metric, None if skip is None else skip[part]
+            )
+        return total(out)
+
+    def _dense_log_sum(self, x: Tensor, y: Tensor, log_w: Tensor) -> Tensor:
+        """The same sum in standard operators on an ``M x N`` matrix, for `torch.export`."""
+        if self.bump.metric.p == 2:
+            gauge = (x.square().sum(1, True) + y.square().sum(1) - 2 * x @ y.T).clamp_min(0)
+        else:
+            gauge = torch.cdist(x, y, self.bump.metric.p)
+        t, kernel = self.bump.argument(gauge), self.bump.kernel
+        return (log_w + (-kernel.rate * t if kernel.rate else kernel.evaluate(t)[0].log())).logsumexp(1)
+
+
+class _LogSum(torch.autograd.Function):
+    """Saves only the points; the backward pass visits the pairs again, unless a scalar ``h`` is all it needs."""
+
+    @staticmethod
+    def forward(  # type: ignore[override]
+        ctx: Any,
+        x: Tensor | None,
+        y: Tensor,
+        log_h: Tensor,
+        log_w: Tensor,
+        skip: Tensor | None,
+        reducer: Reducer,
+        slope: bool,
+        memo: Memo,
+    ) -> Tensor:
+        key, top = log_h.reshape(-1).tolist(), log_w.max()
+        if not all(map(math.isfinite, key)):
+            raise ValueError(f"log_bandwidth is not finite ({key}). Lower the learning rate.")
+        if memo.result is None or memo.log_h != key:
+            pairs = _pairs(x, y, log_h, log_w - top, skip, reducer.bump)
+            with torch.autocast(y.device.type, enabled=False):
+                result = stable.log_sums(choose(reducer.backend, pairs.x, y), pairs, reducer.dtype, slope)
+            memo.log_h, memo.result = key, result
+        ctx.save_for_backward(x, y, log_h.clone(), log_w - top, skip, memo.result)
+        ctx.reducer = reducer
+        return memo.result[:, 0] + top
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+        x, y, log_h, log_w, skip, result = ctx.saved_tensors
+        grad = grad.masked_fill(result[:, 0] == -math.inf, 0)
+        on_x = on_y = None
+        on_h = (grad * result[:, 1]).sum() if result.shape[1] == 2 else None
+        if any(ctx.needs_input_grad[:2]) or on_h is None:
+            pairs = _pairs(x, y, log_h, log_w, skip, ctx.reducer.bump)
+            backend = choose(ctx.reducer.backend, pairs.x, y)
+            with torch.autocast(y.device.type, enabled=False):
+                on_x, on_y = stable.gradients(backend, pairs, ctx.reducer.dtype, result[:, 0], grad)
+            if on_h is None:
+                on_h = -((on_x * pairs.x).sum(0) + (on_y * pairs.y).sum(0)).sum_to_size(log_h.shape)
+            on_x, on_y = on_x / log_h.exp(), on_y / log_h.exp()
+            if x is None:
+                on_x, on_y = None, on_x + on_y
+        return on_x, on_y, on_h, None, None, None, None, None
+
+
+def _pairs(
+    x: Tensor | None, y: Tensor, log_h: Tensor, log_w: Tensor, skip: Tensor | None, bump: Bump
+) -> Pairs:
+    limit = torch.finfo(y.dtype).max ** 0.22  # keeps every pair nearer than the skipped ones are put
+    scaled_y = (y / log_h.exp()).clamp_(-limit, limit).contiguous()
+    if x is None:
+        scaled_x, skip = scaled_y, torch.arange(len(y), device=y.device)
+    else:
+        scaled_x = (x / log_h.exp()).clamp_(-limit, limit).contiguous()
+    return Pairs(scaled_x, scaled_y, log_w.clamp_min(NOTHING), skip, x is None, bump, own_part())

@@ -1,0 +1,43 @@
+"""The one place that chooses a back end."""
+
+import functools
+import importlib
+import warnings
+from typing import Literal, cast
+
+from torch import Tensor
+
+from torch_mcde.reductions import tiles
+from torch_mcde.reductions.pairs import Backend
+
+BackendName = Literal["auto", "keops", "torch"]
+
+
+def _load(name: str) -> Backend:
+    return cast(Backend, importlib.import_module(f"torch_mcde.reductions.{name}"))
+
+
+def _keops_problem(device_type: str) -> str | None:
+    from torch_mcde.reductions import keops
+
+    return keops.problem(device_type)
+
+
+@functools.cache
+def _for_gpu(device_type: str) -> Backend:
+    """Return KeOps if it works. The cache makes this warn once."""
+    if problem := _keops_problem(device_type):
+        warnings.warn(f'{problem}. Using backend="torch" instead.', RuntimeWarning, stacklevel=2)
+        return tiles
+    return _load("keops")
+
+
+def choose(name: str, x: Tensor, y: Tensor) -> Backend:
+    """Return the back end for the pairs of ``x`` and ``y``."""
+    if name == "keops":
+        if problem := _keops_problem(y.device.type):
+            raise RuntimeError(f'backend="keops" cannot run: {problem}. Use backend="auto" or "torch".')
+        return _load("keops")
+    if name == "auto" and y.device.type != "cpu":
+        return _for_gpu(y.device.type)
+    return tiles
