@@ -14,6 +14,13 @@ from torch_mcde.support import Mirrors
 MAX_MATRIX = 5000  # points, for the one function that builds an N x N matrix
 
 
+class ZeroDensityError(ValueError):
+    """The bandwidth is so small that nothing is left to normalise."""
+
+    def __str__(self) -> str:
+        return "The density is zero everywhere: the kernels do not overlap enough. Use a larger bandwidth."
+
+
 def log_sum_exp(terms: Tensor) -> Tensor:
     """`torch.logsumexp` over the first axis, with a zero gradient where every term is -inf."""
     empty = (terms == -math.inf).all(0)
@@ -79,7 +86,7 @@ class Chain:
         """Return ``log π``, with ``π_m ∝ Σ_n W_mn``."""
         log_pi = self.log_heights(log_h) + self.log_w
         if bool((log_pi == -math.inf).all()):
-            raise ValueError("No point has another within the kernel's reach. Use a larger bandwidth.")
+            raise ZeroDensityError()
         return log_pi.log_softmax(0)
 
     def transitions(self, log_h: Tensor, rows: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """`MCDEDensity`: the parts below it, joined into one module."""
 
+import contextlib
 import copy
 import math
 from collections.abc import Callable
@@ -12,6 +13,7 @@ from tqdm.auto import tqdm
 
 from torch_mcde import inputs
 from torch_mcde.bandwidth import RuleName, Search
+from torch_mcde.chain import ZeroDensityError
 from torch_mcde.distribution import DensityDistribution
 from torch_mcde.estimate import Estimate
 from torch_mcde.inputs import Data, eager, narrow, widen
@@ -216,20 +218,20 @@ class MCDEDensity(Estimate):
             raise ValueError(
                 "bandwidths must be a sequence of positive values, each a number or like `bandwidth`."
             )
+        probe, losses = (
+            copy.deepcopy(self),
+            torch.full((len(grid),), math.inf, dtype=grid.dtype, device=grid.device),
+        )
         with torch.no_grad():
-            probe, losses = copy.deepcopy(self), []
             search = probe._search(lambda: None)
-            for h in grid:
+            units = probe._view()[1] @ widen(self.weights / self.weights.sum())
+            for index, h in enumerate(grid):
                 probe._assign(log_bandwidth=h.log().expand_as(self.log_bandwidth))
-                if rule == "nll":
-                    losses.append(probe.nll())
-                else:
-                    loss = search.loo if rule == "loo" else search.cv
-                    losses.append(
-                        loss(probe._params().log_h)
-                        - widen(self.weights) @ probe._view()[1] / self.weights.sum()
+                with contextlib.suppress(ZeroDensityError):
+                    losses[index] = (
+                        probe.nll() if rule == "nll" else getattr(search, rule)(probe._params().log_h) - units
                     )
-            return narrow(torch.stack(losses), self.points.dtype)
+        return losses
 
     @eager
     def transition_matrix(self) -> Tensor:

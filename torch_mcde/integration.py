@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mcde.chain import Chain, choose, log_sum_exp
+from torch_mcde.chain import Chain, ZeroDensityError, choose, log_sum_exp
 
 BATCH = 16384  # samples in memory at a time
 
@@ -30,9 +30,7 @@ class Normalizer(NamedTuple):
 def estimate(log_total: Tensor, log_squares: Tensor, n: int) -> Normalizer:
     """Return the normaliser from the log of the sum of ``n`` importance weights, and of their squares."""
     if float(log_total.detach()) == -math.inf:
-        raise ValueError(
-            "The density is zero at every sample, so it cannot be normalised. Use a larger bandwidth."
-        )
+        raise ZeroDensityError()
     ess = math.exp(float((2 * log_total - log_squares).detach()))
     return Normalizer(log_total - math.log(n), math.sqrt(max(1 / ess - 1 / n, 0.0)), ess)
 
@@ -103,7 +101,7 @@ def reject(propose: Callable[[int], tuple[Tensor, Tensor]], n: int, rng: np.rand
         z, log_weights = propose(BATCH)
         bound = max(bound, float(log_weights.max()))
         if bound == -math.inf:
-            raise ValueError("The density is zero at every proposed sample. Use a larger bandwidth.")
+            raise ZeroDensityError()
         level = log_weights + z.new_tensor(rng.standard_exponential(len(z)))
         rows.append(z[level >= bound])
         levels.append(level[level >= bound])

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mcde.chain import choose, log_sum_exp
+from torch_mcde.chain import ZeroDensityError, choose, log_sum_exp
 from torch_mcde.integration import Normalizer
 from torch_mcde.interpolation.base import Cellular, Params
 
@@ -38,7 +38,7 @@ class Linear(Cellular):
     def normalizer(self, params: Params) -> Normalizer:
         log_z = log_sum_exp(self.log_volumes + self.chain.log_heights(params.log_h))
         if float(log_z.detach()) == -math.inf:
-            raise ValueError("No point has another within the kernel's reach. Use a larger bandwidth.")
+            raise ZeroDensityError()
         return Normalizer(log_z)
 
     def sample(self, n: int, params: Params, rng: np.random.Generator) -> Tensor:

@@ -1,0 +1,33 @@
+"""What the benchmarks share: tables in Markdown, and the public data sets."""
+
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+
+def print_row(cells: Iterable[object]) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def print_header(title: str, cells: list[str]) -> None:
+    print(f"\n{title}\n")
+    print_row(cells)
+    print("|" + "---|" * len(cells))
+
+
+def adbench_sets(
+    folder: Path, seed: int = 0, limit: int = 5000
+) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    """Yield each archive's name, rows and labels: shuffled, at most ``limit`` rows, at least 5 anomalies."""
+    paths = sorted(folder.glob("*.npz"))
+    if not paths:
+        raise SystemExit(f"{folder} holds no .npz files; docs/benchmarks.md says where to get them.")
+    for path in paths:
+        with np.load(path) as archive:
+            x, y = archive["X"], archive["y"].astype(bool)
+        order = np.random.default_rng(seed).permutation(len(x))
+        first = order[y[order]][:5]
+        rows = np.concatenate([first, order[~np.isin(order, first)]])[:limit]
+        rows = np.random.default_rng(seed).permutation(rows)
+        yield path.stem, x[rows].astype(np.float64), y[rows]
