@@ -22,11 +22,7 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> None:
 
 
 def check_positive(name: str, value: Any) -> float:
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, numbers.Real | Tensor)
-        or not 0 < float(value) < math.inf
-    ):
+    if isinstance(value, bool) or not isinstance(value, numbers.Real | Tensor) or not 0 < float(value) < math.inf:
         raise ValueError(f"{name} must be a positive, finite number (got {value!r}).")
     return float(value)
 
@@ -83,11 +79,7 @@ def eager(method: Callable[P, T]) -> Callable[P, T]:
 
 def narrow(values: Tensor, dtype: torch.dtype) -> Tensor:
     """Cast a result to the user's dtype; what is finite stays finite."""
-    return (
-        values.clamp(torch.finfo(dtype).min, torch.finfo(dtype).max)
-        .where(values.isfinite(), values)
-        .to(dtype)
-    )
+    return values.clamp(torch.finfo(dtype).min, torch.finfo(dtype).max).where(values.isfinite(), values).to(dtype)
 
 
 def as_floats(data: Data, name: str, device: torch.device) -> Tensor:
@@ -95,7 +87,7 @@ def as_floats(data: Data, name: str, device: torch.device) -> Tensor:
     if not isinstance(data, Tensor):
         try:
             array = np.asarray(data)
-            if array.dtype.kind not in "fiubc" or array.dtype.itemsize > 8 and array.dtype.kind == "f":
+            if array.dtype.kind not in "fiubc" or array.dtype == np.longdouble:
                 array = array.astype(np.float64)
         except (TypeError, ValueError) as error:
             raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None

@@ -96,8 +96,8 @@ def reject(propose: Callable[[int], tuple[Tensor, Tensor]], n: int, rng: np.rand
     The envelope is the largest weight seen. When a larger one turns up, the rows kept so far are thinned
     to match it, so only a region that no proposal has reached can be under-represented.
     """
-    rows, levels, bound = [], [], -math.inf
-    while sum(int((level >= bound).sum()) for level in levels) < n or not levels:
+    rows, levels, bound = list[Tensor](), list[Tensor](), -math.inf
+    while not levels or int((torch.cat(levels) >= bound).sum()) < n:
         z, log_weights = propose(BATCH)
         bound = max(bound, float(log_weights.max()))
         if bound == -math.inf:

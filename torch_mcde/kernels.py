@@ -84,7 +84,7 @@ class Polynomial(Compact):
         value = lower = inside
         for _ in range(self.degree):
             value, lower = value * gap, value
-        return value, lower * -float(self.degree)
+        return value, lower * -float(self.degree) if self.degree else inside - inside  # KeOps makes x * 0 an int
 
     def log_moment(self, dim: int) -> float:
         a = dim / self.power

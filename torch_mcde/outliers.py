@@ -1,16 +1,13 @@
 """`OutlierScorer`: anomaly scores from the chain, with thresholds."""
 
-import copy
 import math
 from typing import Literal, Self, get_args
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torch_mcde import inputs, thresholds
 from torch_mcde.density import MCDEDensity
-from torch_mcde.estimate import NotFittedError
 from torch_mcde.inputs import Data, eager, narrow
 from torch_mcde.state import Stored
 
@@ -80,7 +77,8 @@ class OutlierScorer(Stored):
         density = self.density
         (view, factor), params = density._view(), density._params()
         chain = view.chain
-        z, skip = chain.z, torch.arange(len(chain.z))
+        z = chain.z
+        skip: Tensor | None = torch.arange(len(z), device=z.device)
         log_f = stored = view.from_heights(chain.log_others(params.log_h), params) + factor
         if rows is not None:
             (z, factor), skip = density.frame(rows), None

@@ -63,9 +63,7 @@ class Reducer:
         out, part = torch.zeros(len(x), k, dtype=torch.int64, device=x.device), own_part()
         if len(own := x.detach()[part]):
             backend = choose(self.backend, x, y)
-            out[part] = backend.nearest(
-                own, y.detach(), k, self.bump.metric, None if skip is None else skip[part]
-            )
+            out[part] = backend.nearest(own, y.detach(), k, self.bump.metric, None if skip is None else skip[part])
         return total(out)
 
     def _dense_log_sum(self, x: Tensor, y: Tensor, log_w: Tensor) -> Tensor:
@@ -125,9 +123,7 @@ class _LogSum(torch.autograd.Function):
         return on_x, on_y, on_h, None, None, None, None, None
 
 
-def _pairs(
-    x: Tensor | None, y: Tensor, log_h: Tensor, log_w: Tensor, skip: Tensor | None, bump: Bump
-) -> Pairs:
+def _pairs(x: Tensor | None, y: Tensor, log_h: Tensor, log_w: Tensor, skip: Tensor | None, bump: Bump) -> Pairs:
     limit = torch.finfo(y.dtype).max ** 0.22  # keeps every pair nearer than the skipped ones are put
     scaled_y = (y / log_h.exp()).clamp_(-limit, limit).contiguous()
     if x is None:

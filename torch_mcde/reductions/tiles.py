@@ -68,7 +68,7 @@ def _evaluate(bump: Bump, t: Tensor, offset: Tensor) -> tuple[Tensor, Tensor]:
     if not bump.kernel.rate:
         return bump.kernel.evaluate(t, offset)
     exponent = torch.add(offset, t, alpha=-bump.kernel.rate).clamp_(-70, 0).mul_(LOG2_E)
-    value = torch.nn.functional.threshold_(exponent.exp2_(), 1e-30, 0.0)
+    value = torch.threshold_(exponent.exp2_(), 1e-30, 0.0)
     return value, value * -bump.kernel.rate
 
 
