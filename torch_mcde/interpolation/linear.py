@@ -46,9 +46,7 @@ class Linear(Cellular):
         heights, size = self.chain.log_heights(params.log_h)[self.chain.distinct_rows], self.chain.dim + 1
         picks = choose((heights[self._simplices] + self._simplex_volumes.log()[:, None]).flatten(), n, rng)
         shares = heights.new_tensor(rng.standard_exponential((n, size + 1)))
-        shares = shares[:, :size].scatter_add(1, picks[:, None] % size, shares[:, size:]) / shares.sum(
-            1, True
-        )
+        shares = shares[:, :size].scatter_add(1, picks[:, None] % size, shares[:, size:]) / shares.sum(1, True)
         return (shares[..., None] * self._points[self._simplices[picks // size]]).sum(1)
 
     @cached_property

@@ -23,9 +23,7 @@ class Nearest(Cellular):
 
     def normalizer(self, params: Params) -> Normalizer:
         heights, (log_totals, log_squares) = self.chain.log_heights(params.log_h), self._tallies
-        return estimate(
-            (heights + log_totals).logsumexp(0), (2 * heights + log_squares).logsumexp(0), self._n
-        )
+        return estimate((heights + log_totals).logsumexp(0), (2 * heights + log_squares).logsumexp(0), self._n)
 
     def sample(self, n: int, params: Params, rng: np.random.Generator) -> Tensor:
         def propose(size: int) -> tuple[Tensor, Tensor]:

@@ -54,9 +54,7 @@ class Sampled(Interpolation):
         return [
             (
                 1.0,
-                Kernels(
-                    self.chain.distinct, params.log_h + slack * (not self.chain.reducer.bump.kernel.rate)
-                ),
+                Kernels(self.chain.distinct, params.log_h + slack * (not self.chain.reducer.bump.kernel.rate)),
             )
         ]
 
@@ -70,9 +68,7 @@ class Sampled(Interpolation):
         sizes = self._draws[0].sizes
         sums = torch.stack([self._log_sums(index, params) for index in range(len(sizes))]).logsumexp(0)
         result = estimate(sums[0], sums[1], sum(sizes))
-        if (
-            self.is_kde(center) and self.chain.mirrors is None
-        ):  # divide by the estimate of one, to meet it exactly
+        if self.is_kde(center) and self.chain.mirrors is None:  # divide by the estimate of one, to meet it exactly
             return result._replace(log_z=sums[0] - sums[2])
         return result
 

@@ -14,7 +14,7 @@ from torch_mcde.interpolation.sampled import Sampled
 from torch_mcde.kernels import Bump
 
 GUIDE_POINTS = 4096  # the proposal's mean shift looks at this many points, so its cost is linear in N
-T = dict(share=0.15, move=1.0, width=0.5, tilt=0.0)
+DEFENSIVE = 0.1  # the share of samples from the plain KDE, whose wider tails bound the weights
 
 
 class Smooth(Sampled):
@@ -26,26 +26,24 @@ class Smooth(Sampled):
         return self.from_kde(log_heights, params)
 
     def is_kde(self, params: Params) -> bool:
-        return float(params.log_beta.detach()) == 0 and not (
-            params.log_beta.requires_grad and torch.is_grad_enabled()
-        )
+        return float(params.log_beta.detach()) == 0 and not (params.log_beta.requires_grad and torch.is_grad_enabled())
 
     def mixture(self, params: Params, slack: float) -> Mixture:
+        """Return a proposal shaped like ``q``.
+
+        For a whole β and the Gaussian kernel, ``q`` is a mixture of kernels of width ``h / √β`` at the means
+        of β-tuples of nearby points. On average a tuple with ``x_n`` in it has its mean ``1 - 1/β`` of the way
+        along the mean shift from ``x_n``, and the weight ``KDE(x_n) ** (β - 1)``.
+        """
         plain, beta = super().mixture(params, slack), math.exp(float(params.log_beta))
         if beta == 1:
             return plain
         points = self.chain.distinct
         log_sigma = params.log_h + math.log(points.reducer.bump.deviation(points.dim))
         shift, log_kde = _mean_shift(points, log_sigma, np.random.default_rng(self.seed))
-        moved = replace(
-            points,
-            z=points.z + T["move"] * max(0.0, 1 - 1 / beta) * shift,
-            log_w=(points.log_w + T["tilt"] * (beta - 1) * log_kde).log_softmax(0),
-        )
-        return [
-            (T["share"], plain[0][1]),
-            (1 - T["share"], Kernels(moved, params.log_h - T["width"] * math.log(beta))),
-        ]
+        log_w = (points.log_w + (beta - 1) * log_kde).log_softmax(0)
+        moved = replace(points, z=points.z + max(0.0, 1 - 1 / beta) * shift, log_w=log_w)
+        return [(DEFENSIVE, plain[0][1]), (1 - DEFENSIVE, Kernels(moved, params.log_h - params.log_beta / 2))]
 
 
 def _mean_shift(points: Chain, log_sigma: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:

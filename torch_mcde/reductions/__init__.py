@@ -62,7 +62,7 @@ class Reducer:
         """Return the ``(M, k)`` indices of the nearest ``y``, the nearest first, leaving out ``skip``."""
         out, part = torch.zeros(len(x), k, dtype=torch.int64, device=x.device), own_part()
         if len(own := x.detach()[part]):
-            backend = choose(self.backend, x, y)
+            backend = choose(self.backend, x, y, self.bump)
             out[part] = backend.nearest(own, y.detach(), k, self.bump.metric, None if skip is None else skip[part])
         return total(out)
 
@@ -97,7 +97,7 @@ class _LogSum(torch.autograd.Function):
         if memo.result is None or memo.log_h != key:
             pairs = _pairs(x, y, log_h, log_w - top, skip, reducer.bump)
             with torch.autocast(y.device.type, enabled=False):
-                result = stable.log_sums(choose(reducer.backend, pairs.x, y), pairs, reducer.dtype, slope)
+                result = stable.log_sums(choose(reducer.backend, pairs.x, y, reducer.bump), pairs, reducer.dtype, slope)
             memo.log_h, memo.result = key, result
         ctx.save_for_backward(x, y, log_h.clone(), log_w - top, skip, memo.result)
         ctx.reducer = reducer
@@ -112,7 +112,7 @@ class _LogSum(torch.autograd.Function):
         on_h = (grad * result[:, 1]).sum() if result.shape[1] == 2 else None
         if any(ctx.needs_input_grad[:2]) or on_h is None:
             pairs = _pairs(x, y, log_h, log_w, skip, ctx.reducer.bump)
-            backend = choose(ctx.reducer.backend, pairs.x, y)
+            backend = choose(ctx.reducer.backend, pairs.x, y, pairs.bump)
             with torch.autocast(y.device.type, enabled=False):
                 on_x, on_y = stable.gradients(backend, pairs, ctx.reducer.dtype, result[:, 0], grad)
             if on_h is None:

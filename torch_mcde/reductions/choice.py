@@ -7,10 +7,15 @@ from typing import Literal, cast
 
 from torch import Tensor
 
+from torch_mcde.kernels import Bump
 from torch_mcde.reductions import tiles
 from torch_mcde.reductions.pairs import Backend
 
-BackendName = Literal["auto", "keops", "torch"]
+BackendName = Literal["auto", "keops", "torch", "numba"]
+
+# On the CPU, below these sizes the tiles are done before Numba would be loaded, let alone compiled.
+FUSED_POINTS, FUSED_PAIRS = 4096, 2**22
+FUSED_DIM = 128  # above this a matrix product is quicker, where the kernel allows one
 
 
 def _load(name: str) -> Backend:
@@ -32,7 +37,7 @@ def _for_gpu(device_type: str) -> Backend:
     return _load("keops")
 
 
-def choose(name: str, x: Tensor, y: Tensor) -> Backend:
+def choose(name: str, x: Tensor, y: Tensor, bump: Bump) -> Backend:
     """Return the back end for the pairs of ``x`` and ``y``."""
     if name == "keops":
         if problem := _keops_problem(y.device.type):
@@ -40,4 +45,8 @@ def choose(name: str, x: Tensor, y: Tensor) -> Backend:
         return _load("keops")
     if name == "auto" and y.device.type != "cpu":
         return _for_gpu(y.device.type)
-    return tiles
+    if name == "numba" and y.device.type != "cpu":
+        raise ValueError(f'backend="numba" runs on the CPU, but the points are on {y.device}. Use backend="auto".')
+    large = len(y) >= FUSED_POINTS and len(x) * len(y) >= FUSED_PAIRS
+    fused = name == "auto" and large and (y.shape[1] <= FUSED_DIM or bump != Bump())
+    return _load("fused") if fused or name == "numba" else tiles
