@@ -46,8 +46,7 @@ def images(args: argparse.Namespace) -> Rows:
         result = fit(train, args.encoder or "conv", args.seed).score(test)
         result["pixel kNN"] = torch.cdist(test.flatten(1), train.flatten(1)).kthvalue(5).values
         row = {
-            name: roc_auc_score(labels, result[name])
-            for name in ("score", "density", "reconstruction", "pixel kNN")
+            name: roc_auc_score(labels, result[name]) for name in ("score", "density", "reconstruction", "pixel kNN")
         }
         yield str(number), row | {"false alarms": result["anomaly"][labels == 0].float().mean().item()}
 
@@ -64,15 +63,10 @@ def alarms(args: argparse.Namespace) -> Rows:
     for name, x, labels in table_files(args.data, args.seed):
         train, fresh = x[labels == 0].tensor_split(2)
         if len(fresh) >= 1000:
-            detectors = {
-                encoder: fit(train, encoder, args.seed) for encoder in (args.encoder or "mlp", "none")
-            }
+            detectors = {encoder: fit(train, encoder, args.seed) for encoder in (args.encoder or "mlp", "none")}
             yield (
                 name,
-                {
-                    key: value.score(fresh)["anomaly"].float().mean().item()
-                    for key, value in detectors.items()
-                },
+                {key: value.score(fresh)["anomaly"].float().mean().item() for key, value in detectors.items()},
             )
 
 
@@ -80,15 +74,10 @@ def tables(args: argparse.Namespace) -> Rows:
     """Fit on all rows, anomalies among them, and take the AUROC of the same rows."""
     for name, x, labels in table_files(args.data, args.seed):
         if labels.any():
-            detectors = {
-                key: fit(x, key, args.seed, novelty=False) for key in (args.encoder or "mlp", "none")
-            }
+            detectors = {key: fit(x, key, args.seed, novelty=False) for key in (args.encoder or "mlp", "none")}
             yield (
                 name,
-                {
-                    key: roc_auc_score(labels, value.fitted_scores()["score"])
-                    for key, value in detectors.items()
-                },
+                {key: roc_auc_score(labels, value.fitted_scores()["score"]) for key, value in detectors.items()},
             )
 
 
@@ -97,9 +86,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("task", choices=tasks)
     parser.add_argument("--data", type=Path, help="the folder of the data")
-    parser.add_argument(
-        "--encoder", choices=["mlp", "conv", "vae"], help="default: conv for images, else mlp"
-    )
+    parser.add_argument("--encoder", choices=["mlp", "conv", "vae"], help="default: conv for images, else mlp")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     if args.task in ("alarms", "tables") and not (args.data and any(args.data.glob("*.npz"))):

@@ -29,9 +29,7 @@ FILES = ["config.yaml", "model.ckpt", "report.png", "run.json", "scores.csv"]
 
 def frame(rows=200, seed=0):
     """A table whose last row is odd in its pressure."""
-    table = pd.DataFrame(
-        np.random.default_rng(seed).normal(size=(rows, 3)), columns=["flow", "pressure", "heat"]
-    )
+    table = pd.DataFrame(np.random.default_rng(seed).normal(size=(rows, 3)), columns=["flow", "pressure", "heat"])
     table.loc[rows - 1, "pressure"] = 12
     return table.round(3).assign(fault=[0] * (rows - 1) + [1])
 
@@ -107,6 +105,13 @@ def test_a_saved_run_repeats_its_scores_at_another_alarm_rate(saved):
     assert scores("again")["anomaly"].sum() == 20
 
 
+def test_predict_finds_the_checkpoint_of_a_saved_run(saved):
+    frame(50, seed=1).iloc[:, ::-1].to_csv("new.csv", index=False)
+    assert main(["predict", f"--config={saved}/config.yaml", "--data.test_path=new.csv"]) == 0
+    assert main(["detect", "new.csv", "--run", str(saved), "--out", "new"]) == 0
+    assert scores(".")["score"].equals(scores("new")["score"])
+
+
 def test_a_saved_run_names_a_missing_column(saved, fails):
     frame().drop(columns="heat").to_csv("new.csv", index=False)
     fails(f"detect new.csv --run {saved}", "heat")
@@ -114,10 +119,7 @@ def test_a_saved_run_names_a_missing_column(saved, fails):
 
 def test_the_saved_config_repeats_the_run():
     frame(100).to_csv("pumps.csv", index=False)
-    assert (
-        main(["detect", "pumps.csv", "--label", "fault", "--encoder", "mlp", "--seed", "3", "--out", "a"])
-        == 0
-    )
+    assert main(["detect", "pumps.csv", "--label", "fault", "--encoder", "mlp", "--seed", "3", "--out", "a"]) == 0
     assert main(["detect", "--config", "a/config.yaml", "--out", "b"]) == 0
     assert main(["fit", "--config", "a/config.yaml"]) == 0
     assert main(["predict", "--config", "a/config.yaml"]) == 0

@@ -22,18 +22,14 @@ KINDS = ["mlp", "none", "batch-norm"]
 
 def make(kind):
     if kind == "batch-norm":
-        return LatentAnomalyDetector(
-            Autoencoder(nn.Sequential(nn.Linear(5, 3), nn.BatchNorm1d(3)), nn.Linear(3, 5))
-        )
+        return LatentAnomalyDetector(Autoencoder(nn.Sequential(nn.Linear(5, 3), nn.BatchNorm1d(3)), nn.Linear(3, 5)))
     return LatentAnomalyDetector(kind, latent_dim=3)
 
 
 def work(folder):
     for kind in KINDS:
         switches = ["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"]
-        trainer = Trainer(
-            max_epochs=2, accelerator="cpu", devices=2, strategy="ddp", **dict.fromkeys(switches, False)
-        )
+        trainer = Trainer(max_epochs=2, accelerator="cpu", devices=2, strategy="ddp", **dict.fromkeys(switches, False))
         detector, loader = make(kind), DataLoader(TensorDataset(NEW, LABELS), batch_size=10)
         trainer.fit(detector, DataLoader(TRAIN, batch_size=17, shuffle=True), loader)
         result = {
@@ -64,9 +60,7 @@ def test_two_processes_equal_one(folder):
         detector.load_state_dict(first["state"])
         alone = OutlierScorer(novelty=True).fit(detector.encode(TRAIN))
         assert len(detector.scorer.density.points) == 101
-        torch.testing.assert_close(
-            detector.fitted_scores()["density"], alone.fitted_scores(), rtol=1e-3, atol=1e-3
-        )
+        torch.testing.assert_close(detector.fitted_scores()["density"], alone.fitted_scores(), rtol=1e-3, atol=1e-3)
 
         scores = detector(NEW)
         torch.testing.assert_close(first["predicted"]["score"], scores, rtol=1e-4, atol=1e-4)

@@ -34,9 +34,7 @@ def sheet(rows, seed=0):
     """Rows near a plane in 16 dimensions."""
     plane = torch.randn(2, 16, generator=torch.Generator().manual_seed(99))
     generator = torch.Generator().manual_seed(seed)
-    return torch.randn(rows, 2, generator=generator) @ plane + 0.1 * torch.randn(
-        rows, 16, generator=generator
-    )
+    return torch.randn(rows, 2, generator=generator) @ plane + 0.1 * torch.randn(rows, 16, generator=generator)
 
 
 def labelled():
@@ -121,7 +119,8 @@ def test_the_threshold_comes_from_rows_that_training_never_saw(batch_size):
     unseen = torch.tensor([value not in detector.encoder.seen for value in x[:, 0].tolist()])
     assert unseen.sum() == 25
     assert len(detector.scorer.density.points) == 100
-    assert detector.fitted_scores()["anomaly"][unseen].sum() == 5
+    fifth_highest = detector.fitted_scores()["score"][unseen].topk(5).values[-1]
+    assert detector.threshold == pytest.approx(fifth_highest.item(), abs=1e-4)
 
 
 def test_the_alarm_rate_holds_for_an_autoencoder_that_overfits():
@@ -189,9 +188,7 @@ def test_labels_give_metrics_and_never_steer_the_fit(fitted):
     scores = detector(x).detach()
     for stage, logged in [("val", run.validate(detector, loader)), ("test", run.test(detector, loader))]:
         assert logged[0][f"{stage}_auroc"] == pytest.approx(roc_auc_score(labels, scores))
-        assert logged[0][f"{stage}_average_precision"] == pytest.approx(
-            average_precision_score(labels, scores)
-        )
+        assert logged[0][f"{stage}_average_precision"] == pytest.approx(average_precision_score(labels, scores))
 
 
 def test_metrics_do_not_tie_large_scores():
@@ -219,6 +216,18 @@ def test_every_checkpoint_holds_the_density_of_its_own_encoder(when, tmp_path):
         torch.testing.assert_close(loaded.fitted_scores()["density"], expected, rtol=1e-3, atol=1e-3)
 
 
+def test_a_broken_off_fit_never_scores_with_an_older_density(fitted):
+    class Break(Callback):
+        def on_train_batch_end(self, *_):
+            raise ArithmeticError
+
+    detector = copy.deepcopy(fitted)
+    with pytest.raises(ArithmeticError):
+        trainer(callbacks=[Break()]).fit(detector, DataLoader(sheet(200), batch_size=32))
+    with pytest.raises(RuntimeError, match="not fitted"):
+        detector(sheet(5))
+
+
 def test_a_fit_resumes_from_its_checkpoint(tmp_path):
     x, first, second = sheet(200), trainer(max_epochs=1), trainer(max_epochs=5)
     before = fit(x, run=first).fitted_scores()["reconstruction"].mean()
@@ -236,9 +245,7 @@ def test_weights_changed_by_a_callback_get_their_own_density():
 
     x = sheet(100)
     detector = fit(x, run=trainer(max_epochs=1, callbacks=[Shrink()]), validation=DataLoader(x, 64))
-    torch.testing.assert_close(
-        detector.fitted_scores()["reconstruction"], detector.score(x)["reconstruction"]
-    )
+    torch.testing.assert_close(detector.fitted_scores()["reconstruction"], detector.score(x)["reconstruction"])
 
 
 @pytest.mark.parametrize("precision", ["bf16-mixed", "64-true"])

@@ -55,8 +55,13 @@ def reasons(detector: LatentAnomalyDetector, table: Table, result: Columns) -> d
     }
 
 
-def summarize(detector: LatentAnomalyDetector, table: Table, result: Columns) -> dict[str, Any]:
-    """Return the figures of a run, as plain values."""
+def summarize(detector: LatentAnomalyDetector, table: Table, result: Columns, fitted: bool) -> dict[str, Any]:
+    """Return the figures of a run, as plain values. ``fitted`` says that the rows are the detector's own."""
+    threshold, compared = detector.threshold, int(detector.calibration.held_out.sum())
+    if fitted:  # those are ranked among themselves
+        compared = len(table.values)
+        enough = detector.alarm_rate * compared + 1e-9 >= 1
+        threshold = float(result["score"][~result["anomaly"]].max()) if enough else math.inf
     quality = {} if table.labels is None else metrics(result["score"], table.labels)
     return {
         "rows": len(table.values),
@@ -64,11 +69,11 @@ def summarize(detector: LatentAnomalyDetector, table: Table, result: Columns) ->
         "notes": table.notes,
         "encoder": detector.hparams.get("encoder", type(detector.encoder).__name__),
         "fitted_rows": len(detector.calibration.held_out),
-        "calibration_rows": int(detector.calibration.held_out.sum()),
+        "calibration_rows": compared,
         "stored_points": len(detector.scorer.density.points),
         "max_points": detector.scorer.max_points,
         "alarm_rate": detector.alarm_rate,
-        "threshold": detector.threshold if math.isfinite(detector.threshold) else None,
+        "threshold": threshold if math.isfinite(threshold) else None,
         "flagged": int(result["anomaly"].sum()),
         "highest_rows": [table.rows[index] for index in _top(result, 5)],
         "labelled_anomalies": None if table.labels is None else int(table.labels.sum()),
@@ -82,9 +87,7 @@ def describe(summary: dict[str, Any]) -> str:
     lines += [f"  {_plain(note, 500)}" for note in summary["notes"]]
     lines += ["Fitted on {fitted_rows:,} rows (encoder: {encoder}).".format_map(summary)]
     if cap is not None and summary["fitted_rows"] > cap:
-        lines += [
-            f"The density stores at most {cap:,} of them, a random sample; --max-points lifts this cap."
-        ]
+        lines += [f"The density stores at most {cap:,} of them, a random sample; --max-points lifts this cap."]
     if summary["threshold"] is None:
         lines += [
             f"Nothing is flagged: {summary['calibration_rows']:,} rows are too few to set a threshold for an "
@@ -97,9 +100,7 @@ def describe(summary: dict[str, Any]) -> str:
         ]
     lines += [f"Highest scores: rows {', '.join(map(str, summary['highest_rows']))}."]
     if "auroc" in summary:
-        template = (
-            "AUROC {auroc:.4f}, average precision {average_precision:.4f} ({labelled_anomalies:,} labelled"
-        )
+        template = "AUROC {auroc:.4f}, average precision {average_precision:.4f} ({labelled_anomalies:,} labelled"
         lines += [template.format_map(summary) + " anomalies)."]
     elif summary["labelled_anomalies"] is not None:
         lines += ["There is no AUROC, because all labels are the same."]
@@ -108,15 +109,9 @@ def describe(summary: dict[str, Any]) -> str:
 
 @torch.no_grad()
 def draw(
-    path: Path,
-    title: str,
-    detector: LatentAnomalyDetector,
-    table: Table,
-    result: Columns,
-    why: dict[int, str],
+    path: Path, detector: LatentAnomalyDetector, table: Table, result: Columns, why: dict[int, str], summary: dict
 ) -> None:
     """Save the scores, a map of the latents, the ROC curve where there are labels, and the top anomalies."""
-    quality = {} if table.labels is None else metrics(result["score"], table.labels)
     style = {
         "text.parse_math": False,
         "text.usetex": False,
@@ -126,18 +121,18 @@ def draw(
     with matplotlib.rc_context(style), warnings.catch_warnings():  # type: ignore[arg-type]
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         figure = Figure(figsize=(13, 7.5), layout="constrained")
-        flagged = int(result["anomaly"].sum())
-        figure.suptitle(f"{_plain(title, 70)}: {flagged:,} of {len(table.rows):,} rows flagged", size=15)
+        title = "{flagged:,} of {rows:,} rows flagged".format_map(summary)
+        figure.suptitle(f"{_plain(summary['source'], 70)}: {title}", size=15)
         grid = figure.add_gridspec(2, height_ratios=[4, 3])
         upper, lower = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
-        axes = upper.subplots(1, 3 if quality else 2)
-        _draw_scores(axes[0], result, detector.threshold)
+        axes = upper.subplots(1, 3 if "auroc" in summary else 2)
+        _draw_scores(axes[0], result, summary["threshold"])
         _draw_map(axes[1], detector, table, result)
-        if table.labels is not None and quality:
+        if table.labels is not None and "auroc" in summary:
             axes[2].plot(*binary_roc(ranks(result["score"]), table.labels.long())[:2], color=_NORMAL)
             axes[2].plot([0, 1], [0, 1], ":", color="grey")
             axes[2].set(xlabel="share of normal rows flagged", ylabel="share of anomalies found")
-            axes[2].set_title(f"ROC curve (AUROC {quality['auroc']:.3f})")
+            axes[2].set_title(f"ROC curve (AUROC {summary['auroc']:.3f})")
         if table.values.ndim == 4:
             _draw_images(lower, detector, table, result)
         else:
@@ -145,17 +140,17 @@ def draw(
         figure.savefig(path, dpi=110)
 
 
-def _draw_scores(axes: Axes, result: Columns, threshold: float) -> None:
+def _draw_scores(axes: Axes, result: Columns, threshold: float | None) -> None:
     scores, flagged = result["score"].double(), result["anomaly"]
     low, middle, high = scores.sort().values[[0, len(scores) // 2, int(0.98 * (len(scores) - 1))]].tolist()
-    limit = max(high, threshold if math.isfinite(threshold) else high)
+    limit = high if threshold is None else max(high, threshold)
     limit += 3 * (limit - low) if limit > middle else math.inf  # one wild score must not squeeze the rest
     shown = scores.clamp_max(limit)
     groups = [shown[~flagged].numpy(), shown[flagged].numpy()]
     axes.hist(groups, 50, stacked=True, color=[_NORMAL, _FLAGGED], label=["normal", "flagged"], log=True)
     axes.yaxis.set_major_formatter("{x:,.0f}")
     axes.yaxis.set_minor_formatter("")
-    if math.isfinite(threshold):
+    if threshold is not None:
         axes.axvline(threshold, color="black", linestyle="--", label="threshold")
     label = "score (the last bar holds all higher ones)" if scores.max() > limit else "score"
     axes.set(title="Scores", xlabel=label, ylabel="rows", ylim=(0.7, None))
@@ -204,16 +199,8 @@ def _draw_images(figure: SubFigure, detector: LatentAnomalyDetector, table: Tabl
     x, grid = table.values[top], figure.subplots(2, _TOP, subplot_kw={"xticks": [], "yticks": []})
     errors = None
     if isinstance(encoder := detector.encoder, Autoencoder):
-        errors = (
-            encoder.eval()
-            .residuals(x.to(detector.device), encoder(x.to(detector.device)))
-            .abs()
-            .mean(1)
-            .cpu()
-        )
-    figure.suptitle(
-        "Highest scores" + ("" if errors is None else ", and below them where the autoencoder errs")
-    )
+        errors = encoder.eval().residuals(x.to(detector.device), encoder(x.to(detector.device))).abs().mean(1).cpu()
+    figure.suptitle("Highest scores" + ("" if errors is None else ", and below them where the autoencoder errs"))
     for axes in grid.flat:
         axes.set_axis_off()
     images = (x - x.min()).float() / (x.max() - x.min()).clamp_min(1e-30)
@@ -222,8 +209,6 @@ def _draw_images(figure: SubFigure, detector: LatentAnomalyDetector, table: Tabl
         image = images[place].permute(1, 2, 0) if x.shape[1] == 3 else images[place].mean(0)
         grid[0, place].imshow(image, cmap="gray", vmin=0, vmax=1)
         colour = _FLAGGED if result["anomaly"][index] else "black"
-        grid[0, place].set_title(
-            f"{_plain(name[-16:], 16)}\n{result['score'][index]:.3g}", size=9, color=colour
-        )
+        grid[0, place].set_title(f"{_plain(name[-16:], 16)}\n{result['score'][index]:.3g}", size=9, color=colour)
         if errors is not None:
             grid[1, place].imshow(errors[place], cmap="Reds", vmin=0, vmax=float(errors.max()))

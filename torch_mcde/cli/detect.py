@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import torch
-import yaml
 from tqdm import tqdm
 
 from torch_mcde import report
@@ -30,32 +29,34 @@ def run(args: Namespace) -> None:
     if args.run and args.run.resolve() in (out.resolve(), out.resolve() / "model.ckpt"):
         raise ValueError("--out would replace the saved run that --run names. Choose another folder.")
     with outputs.staged(out, outputs.RUN_FILES, overwrite=args.overwrite) as scratch:
-        detector, table = _load(args) if args.run else _fit(args, scratch)
-        result = _score(detector, table)
+        detector, table = _load(args) if args.run else _fit(args, scratch, out)
+        result, fitted = _score(detector, table)
         reasons = report.reasons(detector, table, result)
-        summary = report.summarize(detector, table, result)
+        summary = {"source": source.resolve().name} | report.summarize(detector, table, result, fitted)
         outputs.save_scores(scratch / "scores.csv", table, result, reasons)
-        report.draw(scratch / "report.png", source.resolve().name, detector, table, result, reasons)
+        report.draw(scratch / "report.png", detector, table, result, reasons, summary)
         outputs.save_summary(scratch, summary)
         written = [name for name in outputs.RUN_FILES if (scratch / name).exists()]
     print(report.describe(summary), f"Saved in {out}: {', '.join(written)}", sep="\n")
 
 
-def _fit(args: Namespace, folder: Path) -> tuple[LatentAnomalyDetector, Table]:
+def _fit(args: Namespace, scratch: Path, out: Path) -> tuple[LatentAnomalyDetector, Table]:
     """Fit a detector, save it with its config, and return it with the rows to score."""
     if args.config:
-        rate = [] if args.alarm_rate is None else [f"--model.alarm_rate={args.alarm_rate}"]
-        cli = DetectorCLI([f"--config={args.config}", *rate], run=False)
-        data, config = cli.datamodule, cli.parser.dump(cli.config)
+        cli = DetectorCLI([f"--config={args.config}"], run=False)
+        data = cli.datamodule
         if not isinstance(data, RowsDataModule):
             raise ValueError("detect needs a config whose data is one of torch_mcde's data modules.")
     else:
         data, settings = _configure(args)
-        cli, config = DetectorCLI(settings, run=False), yaml.safe_dump(settings, sort_keys=False)
+        cli = DetectorCLI(settings, run=False)
+    if args.alarm_rate:
+        cli.model.alarm_rate = cli.config.model.alarm_rate = args.alarm_rate
+    cli.config.trainer.default_root_dir = str(out.resolve())  # where test and predict look for model.ckpt
     table = data.test_table  # a bad file is refused before the training
     cli.trainer.fit(cli.model, datamodule=data)
-    cli.trainer.save_checkpoint(folder / "model.ckpt", weights_only=False)
-    (folder / "config.yaml").write_text(config, encoding="utf-8")
+    cli.trainer.save_checkpoint(scratch / "model.ckpt", weights_only=False)
+    (scratch / "config.yaml").write_text(cli.parser.dump(cli.config, skip_none=False), encoding="utf-8")
     return cli.model, table
 
 
@@ -79,7 +80,6 @@ def _configure(args: Namespace) -> tuple[RowsDataModule, dict[str, Any]]:
         "trainer": {} if encoder == "none" else {"max_epochs": epochs, "check_val_every_n_epoch": epochs},
         "model": {
             "encoder": encoder,
-            "alarm_rate": args.alarm_rate,
             "scorer": {"class_path": "torch_mcde.OutlierScorer", "init_args": scorer},
         },
         "data": {"class_path": f"torch_mcde.lightning.{type(data).__name__}", "init_args": source},
@@ -99,10 +99,11 @@ def _load(args: Namespace) -> tuple[LatentAnomalyDetector, Table]:
 
 
 @torch.no_grad()
-def _score(detector: LatentAnomalyDetector, table: Table) -> Columns:
+def _score(detector: LatentAnomalyDetector, table: Table) -> tuple[Columns, bool]:
+    """Return the result for these rows, and whether they are the very rows that were fitted."""
     chunks = table.values.split(batch_rows(table.values))
-    if detector._checksum == checksum(torch.cat([keys(x) for x in chunks])):
+    if fitted := detector._checksum == checksum(torch.cat([keys(x) for x in chunks])):
         result = detector.fitted_scores()
     else:
         result = concatenate([detector.score(x) for x in tqdm(chunks, desc="scoring", delay=2, unit="batch")])
-    return {name: value.cpu() for name, value in result.items()}
+    return {name: value.cpu() for name, value in result.items()}, fitted

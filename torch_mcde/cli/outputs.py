@@ -66,9 +66,7 @@ def save_scores(path: Path, table: Table, result: Columns, reasons: dict[int, st
 
 def save_summary(folder: Path, summary: dict[str, Any]) -> None:
     """Write run.json, which also carries the folder's format version."""
-    (folder / "run.json").write_text(
-        json.dumps({"format_version": FORMAT_VERSION} | summary, indent=2) + "\n"
-    )
+    (folder / "run.json").write_text(json.dumps({"format_version": FORMAT_VERSION} | summary, indent=2) + "\n")
 
 
 def load_checkpoint(path: Path) -> dict[str, Any]:

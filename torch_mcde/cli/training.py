@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch import LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
-from lightning.pytorch.utilities.exceptions import SIGTERMException
+from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 from tqdm import tqdm
 
@@ -23,25 +23,21 @@ from torch_mcde.lightning.data import RowsDataModule
 
 @contextlib.contextmanager
 def quiet() -> Iterator[None]:
-    """Hide Lightning's tips, and show the warnings that remain as one line each."""
-    loggers = {
-        logger: logger.level for logger in map(logging.getLogger, ["lightning.pytorch", "lightning.fabric"])
-    }
+    """Hide Lightning's tips, show each warning as one line, and turn its exceptions into plain ones."""
+    loggers = {logger: logger.level for logger in map(logging.getLogger, ["lightning.pytorch", "lightning.fabric"])}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", category=PossibleUserWarning)
         warnings.filterwarnings("ignore", category=FutureWarning, module="lightning")
-        warnings.filterwarnings(
-            "ignore", "LightningCLI's args parameter|Starting from v1.9.0|.*no training batches"
-        )
-        warnings.showwarning = lambda message, *_, **__: tqdm.write(
-            f"torch-mcde: warning: {message}", sys.stderr
-        )
+        warnings.filterwarnings("ignore", "LightningCLI's args parameter|Starting from v1.9.0|.*no training batches")
+        warnings.showwarning = lambda message, *_, **__: tqdm.write(f"torch-mcde: warning: {message}", sys.stderr)
         for logger in loggers:
             logger.setLevel(logging.WARNING)
         try:
             yield
         except SIGTERMException as error:  # which would exit with status 0
             raise KeyboardInterrupt from error
+        except MisconfigurationException as error:
+            raise ValueError(str(error)) from error
         finally:
             for logger, level in loggers.items():
                 logger.setLevel(level)
@@ -78,6 +74,8 @@ class DetectorCLI(LightningCLI):
     def __init__(self, args: list[str] | dict[str, Any], *, run: bool = True) -> None:
         super().__init__(
             LatentAnomalyDetector,
+            LightningDataModule,
+            subclass_mode_data=True,
             args=args,
             run=run,
             seed_everything_default=0,
@@ -89,14 +87,14 @@ class DetectorCLI(LightningCLI):
                 "enable_checkpointing": False,
                 "enable_model_summary": False,
             },
-            parser_kwargs={"prog": "torch-mcde"},
             auto_configure_optimizers=False,
             load_from_checkpoint_support=False,  # it would store classes to import in the checkpoint
         )
 
-    def _prepare_subcommand_parser(
-        self, klass: type, subcommand: str, **kwargs: Any
-    ) -> LightningArgumentParser:
+    def init_parser(self, **kwargs: Any) -> LightningArgumentParser:
+        return super().init_parser(prog="torch-mcde", usage="%(prog)s", **kwargs)  # no page of options in errors
+
+    def _prepare_subcommand_parser(self, klass: type, subcommand: str, **kwargs: Any) -> LightningArgumentParser:
         parser = super()._prepare_subcommand_parser(klass, subcommand, **kwargs)
         if subcommand == "predict":
             parser.add_argument("--out", type=str, default="scores.csv", help="The file for the scores.")
@@ -110,10 +108,8 @@ class DetectorCLI(LightningCLI):
         config = self.config[command]
         if config.ckpt_path is None and command != "fit":
             root = Path(config.trainer.default_root_dir or ".")
-            if not (found := list(root.glob("lightning_logs/*/model.ckpt"))):
-                raise FileNotFoundError(
-                    f"There is no checkpoint in {root}. Run fit first, or give --ckpt_path."
-                )
+            if not (found := [*root.glob("model.ckpt"), *root.glob("lightning_logs/*/model.ckpt")]):
+                raise FileNotFoundError(f"There is no checkpoint in {root}. Run fit first, or give --ckpt_path.")
             config.ckpt_path = str(max(found, key=lambda path: path.stat().st_mtime))
             print(f"Using {config.ckpt_path}", file=sys.stderr)
         if config.ckpt_path is not None:
@@ -142,9 +138,7 @@ class DetectorCLI(LightningCLI):
 
     def predict(self, **kwargs: Any) -> None:
         if not isinstance(self.datamodule, RowsDataModule):
-            raise ValueError(
-                "predict needs one of torch_mcde's data modules. With your own, call Trainer.predict."
-            )
+            raise ValueError("predict needs one of torch_mcde's data modules. With your own, call Trainer.predict.")
         path, overwrite = Path(self.config.predict.out), self.config.predict.overwrite
         kwargs["return_predictions"] = True
         result: Any = self.trainer.predict(**kwargs)

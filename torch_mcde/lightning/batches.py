@@ -46,9 +46,7 @@ def checksum(keys: Tensor) -> int:
 def row_indices(loader: Any) -> Sequence[int]:
     """Return the indices of the rows that a loader draws from its data set."""
     if not isinstance(loader, DataLoader) or isinstance(loader.dataset, IterableDataset):
-        raise ValueError(
-            "The detector needs one DataLoader on a map-style data set, such as a TensorDataset."
-        )
+        raise ValueError("The detector needs one DataLoader on a map-style data set, such as a TensorDataset.")
     if isinstance(loader.sampler, SubsetRandomSampler):
         return sorted(int(index) for index in loader.sampler.indices)
     return range(len(loader.dataset))  # type: ignore[arg-type]
@@ -84,9 +82,7 @@ def gather(batches: Sequence[Columns], indices: Sequence[int]) -> Columns:
     mine, shards = (shards[0], list(indices[:count])), [None] * dist.get_world_size()
     with torch.inference_mode(False):  # gloo writes the result from a thread that is not in this mode
         dist.all_gather_object(shards, mine)
-    ordered, order = torch.tensor([index for _, part in shards for index in part], device="cpu").sort(
-        stable=True
-    )
+    ordered, order = torch.tensor([index for _, part in shards for index in part], device="cpu").sort(stable=True)
     order = order[ordered.diff(prepend=ordered[:1] - 1) > 0]
     joined = concatenate([batch for part, _ in shards for batch in part])
     return {name: value[order] for name, value in joined.items()}

@@ -42,9 +42,7 @@ class RowsDataModule(LightningDataModule):
         raise NotImplementedError
 
     def train_dataloader(self) -> DataLoader:
-        return DataLoader(
-            _Rows(self.train_table.values), batch_size=self.batch_size, shuffle=True, collate_fn=list
-        )
+        return DataLoader(_Rows(self.train_table.values), batch_size=self.batch_size, shuffle=True, collate_fn=list)
 
     def test_dataloader(self) -> DataLoader:
         values, labels = self.test_table.values, self.test_table.labels
@@ -97,9 +95,7 @@ class TableDataModule(RowsDataModule):
 
 def _table(values: Tensor, labels: Tensor | None, rows: Tensor, note: str, **ids: list[str]) -> Table:
     names = [str(index) for index in range(values[0].numel())]
-    return Table(
-        values=values, names=names, labels=labels, rows=rows.tolist(), ids=ids, notes=[note], schema=None
-    )
+    return Table(values=values, names=names, labels=labels, rows=rows.tolist(), ids=ids, notes=[note], schema=None)
 
 
 def _check_class(name: str, value: int) -> int:
@@ -160,9 +156,7 @@ class FashionMNISTDataModule(RowsDataModule):
         images = self._bytes(f"{part}-images-idx3", 16).view(-1, 1, 28, 28)
         labels = (self._bytes(f"{part}-labels-idx1", 8) != self.normal).long()
         rows = torch.arange(len(labels))[labels == 0 if train else ...]
-        return _table(
-            images[rows] / 255, labels[rows], rows, f"Fashion-MNIST, with class {self.normal} as normal"
-        )
+        return _table(images[rows] / 255, labels[rows], rows, f"Fashion-MNIST, with class {self.normal} as normal")
 
 
 class TextDataModule(RowsDataModule):

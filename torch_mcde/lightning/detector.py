@@ -6,7 +6,6 @@ from typing import Any, Literal
 
 import torch
 from lightning.pytorch import LightningModule
-from lightning.pytorch.utilities import rank_zero_warn
 from torch import Tensor, nn
 
 from torch_mcde import reductions, thresholds
@@ -16,13 +15,19 @@ from torch_mcde.lightning import batches
 from torch_mcde.lightning.autoencoders import AUTOENCODERS, Autoencoder, Denoising
 from torch_mcde.lightning.batches import Columns
 from torch_mcde.lightning.calibration import Calibration
+from torch_mcde.lightning.holdout import Holdout
 from torch_mcde.lightning.metrics import metrics
 from torch_mcde.outliers import OutlierScorer
 from torch_mcde.state import Stored
 
 _SIGNALS = {"combined": slice(0, 2), "density": slice(0, 1), "reconstruction": slice(1, 2)}
-_HELD_OUT = range(20, 2001)  # fewer rows give no scale; more are better spent on training
 _SAMPLE = 2**24  # values, from which a built-in autoencoder takes its input scale
+
+
+def _finite(x: Tensor) -> Tensor:
+    if not x.isfinite().all():
+        raise ValueError("The rows hold NaN or infinite values.")
+    return x
 
 
 class LatentAnomalyDetector(Stored, LightningModule):
@@ -44,6 +49,7 @@ class LatentAnomalyDetector(Stored, LightningModule):
     """
 
     _saved = ("_kind", "_shape", "_checksum")
+    _apply = LightningModule._apply  # unlike a density, an encoder may run in half precision
 
     def __init__(
         self,
@@ -61,10 +67,7 @@ class LatentAnomalyDetector(Stored, LightningModule):
         own = isinstance(encoder, nn.Module)
         decodes = isinstance(encoder, Autoencoder) or encoder in AUTOENCODERS
         for valid, message in [
-            (
-                own or decodes or encoder == "none",
-                f"encoder must be mlp, conv, vae, none or a module: {encoder!r}",
-            ),
+            (own or decodes or encoder == "none", f"encoder must be mlp, conv, vae, none or a module: {encoder!r}"),
             (signal in _SIGNALS, f"signal must be one of {', '.join(_SIGNALS)}: {signal!r}"),
             (decodes or signal != "reconstruction", 'signal="reconstruction" needs an autoencoder'),
             (decodes or not nll_weight, "nll_weight needs an autoencoder to train"),
@@ -105,18 +108,18 @@ class LatentAnomalyDetector(Stored, LightningModule):
         self._require_fit()
         encoded = self._encode(x)
         signals = self._signals(self.scorer(encoded["latent"]), encoded)
-        return self._verdict(self.calibration(signals, self._columns), signals)
+        scores, reference = self.calibration(signals, self._columns), self.calibration.reference(self._columns)
+        anomaly = scores > thresholds.threshold(reference, self.alarm_rate)
+        return self._result(scores, thresholds.p_values(scores, reference), anomaly, signals)
 
     def fitted_scores(self) -> Columns:
-        """Return the same as ``score`` for the training rows, each left out of its own density."""
+        """Return the same as ``score`` for the training rows, each scored and ranked among the others."""
         self._require_fit()
-        result = self._verdict(self.calibration.fitted(self._columns), self.calibration.signals)
-        own = self.calibration.held_out  # these rows calibrate, and must not be counted against themselves
-        count = int(own.sum())
-        rank = (result["p_value"][own].double() * (count + 1) - 1).round()
-        result["p_value"][own] = (rank / count).to(result["p_value"])
-        result["anomaly"][own] = rank <= self.alarm_rate * count + 1e-9
-        return result
+        scores = self.calibration.fitted(self._columns)
+        count = len(scores)
+        rank = (thresholds.p_values(scores, scores).double() * (count + 1) - 1).round()
+        anomaly = rank <= self.alarm_rate * count + 1e-9
+        return self._result(scores, (rank / count).to(scores), anomaly, self.calibration.signals)
 
     @property
     def alarm_rate(self) -> float:
@@ -149,17 +152,16 @@ class LatentAnomalyDetector(Stored, LightningModule):
         x = batches.split(torch.as_tensor(x, device=self.device))[0]
         if list(x.shape[1:]) != self._shape:
             raise ValueError(f"The detector takes rows of shape {self._shape}, not {list(x.shape[1:])}.")
-        if not x.isfinite().all():
-            raise ValueError("The rows hold NaN or infinite values.")
-        training = self.encoder.training
+        modes = {module: module.training for module in self.encoder.modules()}
         try:
             with torch.autocast(self.device.type, enabled=False):  # the same latents in and out of a Trainer
-                z = self.encoder.eval()(x)
-                encoded = {"latent": z.reshape(len(x), -1)}
+                z = self.encoder.eval()(_finite(x))
+                encoded = {"latent": z.unsqueeze(-1).flatten(1)}
                 if isinstance(self.encoder, Autoencoder):
                     encoded["error"] = self.encoder.residuals(x, z).square().flatten(1).mean(1)
         finally:
-            self.encoder.train(training)
+            for module, training in modes.items():
+                module.training = training
         if not all(value.isfinite().all() for value in encoded.values()):
             raise ValueError("The encoder gives NaN or infinite values. Try a lower learning_rate.")
         return encoded
@@ -170,10 +172,9 @@ class LatentAnomalyDetector(Stored, LightningModule):
             return density.unsqueeze(1)
         return torch.stack([density, encoded["error"].to(density).clamp_min(1e-30).log()], dim=1)
 
-    def _verdict(self, scores: Tensor, signals: Tensor) -> Columns:
-        p_values = thresholds.p_values(scores, self.calibration.reference(self._columns))
-        result = {"score": scores, "p_value": p_values, "anomaly": scores > self.threshold}
-        result["density"] = signals[:, 0].clone()
+    @staticmethod
+    def _result(scores: Tensor, p_values: Tensor, anomaly: Tensor, signals: Tensor) -> Columns:
+        result = {"score": scores, "p_value": p_values, "anomaly": anomaly, "density": signals[:, 0].clone()}
         if signals.shape[1] > 1:
             result["reconstruction"] = signals[:, 1].exp()
         return result
@@ -188,32 +189,14 @@ class LatentAnomalyDetector(Stored, LightningModule):
         indices = batches.row_indices(loader)
         if len(indices) < 3:
             raise ValueError(f"The detector needs at least three rows (got {len(indices)}).")
-        fresh = self._shape is None
+        fresh, self._weights = self._shape is None, None
         self._shape = self._shape or list(next(batches.read(loader, indices[:1])).shape[1:])
         self._build()
-        self._held_out = torch.zeros(len(indices), dtype=torch.bool, device="cpu")
-        if not isinstance(self.encoder, Autoencoder):
-            return
-        order = torch.randperm(len(indices), generator=torch.Generator().manual_seed(0), device="cpu")
-        count = min(int(self.hparams["holdout"] * len(indices)), _HELD_OUT[-1])
-        if count in _HELD_OUT:
-            self._held_out[order[:count]] = True
-        elif self.hparams["holdout"]:
-            rank_zero_warn(
-                "There are too few rows to hold any out, so the alarm rate on new rows may be far off."
-            )
-        rows = batches.concatenate(
-            [
-                {"key": batches.keys(x), "finite": x.flatten(1).isfinite().all(1)}
-                for x in batches.read(loader, indices)
-            ]
-        )
-        if not rows["finite"].all():
-            raise ValueError("The training rows hold NaN or infinite values.")
-        self._trainable_keys = rows["key"][~self._held_out].unique()
-        self._known_keys: Tensor | None = rows["key"]
+        keys = torch.cat([batches.keys(_finite(x)) for x in batches.read(loader, indices)])
+        self._holdout = Holdout(keys, self.hparams["holdout"] if isinstance(self.encoder, Autoencoder) else 0)
         if fresh and isinstance(self.encoder, Denoising):
-            sample = order[-max(_SAMPLE // math.prod(self._shape), 2) :].tolist()
+            trained = (~self._holdout.mask).nonzero().flatten()
+            sample = trained[:: math.ceil(len(trained) / max(_SAMPLE // math.prod(self._shape), 2))].tolist()
             self.encoder.scaling.fit(torch.cat(list(batches.read(loader, [indices[i] for i in sample]))))
 
     def _train_loader(self) -> Any:
@@ -233,9 +216,7 @@ class LatentAnomalyDetector(Stored, LightningModule):
         if not 0 < steps < math.inf:
             return optimizer
         # A function of the step alone, so that a run resumed for more epochs follows its new length.
-        decay = torch.optim.lr_scheduler.LambdaLR(
-            optimizer, lambda step: (1 + math.cos(math.pi * step / steps)) / 2
-        )
+        decay = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: (1 + math.cos(math.pi * step / steps)) / 2)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": decay, "interval": "step"}}
 
     def _trainable(self) -> list[nn.Parameter]:
@@ -245,35 +226,17 @@ class LatentAnomalyDetector(Stored, LightningModule):
         if not isinstance(self.encoder, Autoencoder) or len(self._trainable()) == 1:
             self.trainer.should_stop = True
             return 0 * self._idle
-        x = self._without_held_out(batches.split(batch)[0])
+        self._checksum = None  # from here on, the density is of other weights
+        x = self._holdout.remove(batches.split(batch)[0])
         if len(x):
             loss, z = self.encoder.loss(x)
             if self.hparams["nll_weight"] and len(x) > 2:
                 z = z.flatten(1)  # standardised, or shrinking the latents would lower the loss without end
-                loss = (
-                    loss + self.hparams["nll_weight"] * batch_nll(z / (z.var(0) + 1e-12).sqrt()) / z.shape[1]
-                )
+                loss = loss + self.hparams["nll_weight"] * batch_nll(z / (z.var(0) + 1e-12).sqrt()) / z.shape[1]
         else:
             loss = 0 * torch.stack([weight.sum() for weight in self._trainable()]).sum()  # DDP awaits each
         self.log("train_loss", loss, prog_bar=True, batch_size=len(x))
         return loss + 0 * self._idle
-
-    def _without_held_out(self, x: Tensor) -> Tensor:
-        keys = batches.keys(x)
-        if self._known_keys is not None and not torch.isin(keys, self._known_keys).all():
-            rank_zero_warn(
-                "The training rows change between reads, as with random augmentation, so none can "
-                "be held out and the alarm rate on new rows may be far off. Augment in the encoder instead."
-            )
-            self._trainable_keys = keys[:0]
-        self._known_keys = None  # one batch tells
-        if not len(self._trainable_keys) or not self._held_out.any():
-            return x
-        place = torch.searchsorted(self._trainable_keys, keys).clamp_max(len(self._trainable_keys) - 1)
-        return x[(self._trainable_keys[place] == keys).to(x.device)]
-
-    def on_train_start(self) -> None:
-        self._weights = None
 
     def on_train_end(self) -> None:
         self._fit_density()
@@ -287,7 +250,7 @@ class LatentAnomalyDetector(Stored, LightningModule):
     def _fit_density(self) -> bool:
         """Fit the scorer on the training rows' latents if the weights have moved, and say whether it did."""
         weights = [float(weight.cpu().double().sum()) for weight in self.encoder.parameters()]
-        if self.trainer.state.fn != "fit" or weights == self._weights:
+        if self.trainer.state.fn != "fit" or (weights == self._weights and self._checksum is not None):
             return False
         loader, rank, world = self._train_loader(), self.global_rank, self.trainer.world_size
         if world > 1:  # batch statistics drift apart between steps
@@ -300,7 +263,7 @@ class LatentAnomalyDetector(Stored, LightningModule):
         progress = self.trainer.progress_bar_callback is not None and rank == 0 and len(rows["key"]) > 10_000
         with reductions.shared() if world > 1 else contextlib.nullcontext():
             self.scorer.fit(rows["latent"].to(self.device), progress=progress)
-            self.calibration.fit(self._signals(self.scorer.fitted_scores(), rows), self._held_out)
+            self.calibration.fit(self._signals(self.scorer.fitted_scores(), rows), self._holdout.mask)
         self._checksum, self._weights = batches.checksum(rows["key"]), weights
         return True
 
@@ -330,9 +293,7 @@ class LatentAnomalyDetector(Stored, LightningModule):
 
     def predict_step(self, batch: Any, batch_idx: int) -> Columns:
         x, labels = batches.split(batch)
-        return (
-            self.score(x) | {"key": batches.keys(x)} | ({} if labels is None else {"label": labels.flatten()})
-        )
+        return self.score(x) | {"key": batches.keys(x)} | ({} if labels is None else {"label": labels.flatten()})
 
     def on_validation_epoch_end(self) -> None:
         if not self.trainer.sanity_checking:
@@ -348,12 +309,8 @@ class LatentAnomalyDetector(Stored, LightningModule):
             predictions[:] = [self._join(predictions, self.trainer.predict_dataloaders)]
 
     def _join(self, outputs: list[Columns], loader: Any) -> Columns:
-        rows = batches.gather(
-            outputs, list(loader.batch_sampler.sampler) if self.trainer.world_size > 1 else []
-        )
-        if (
-            batches.checksum(rows.pop("key")) == self._checksum
-        ):  # the training rows must not vouch for themselves
+        rows = batches.gather(outputs, list(loader.batch_sampler.sampler) if self.trainer.world_size > 1 else [])
+        if batches.checksum(rows.pop("key")) == self._checksum:  # the training rows must not vouch for themselves
             rows |= {name: value.cpu() for name, value in self.fitted_scores().items()}
         return rows
 

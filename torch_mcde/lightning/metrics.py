@@ -12,9 +12,7 @@ def ranks(scores: Tensor) -> Tensor:
 def metrics(scores: Tensor, labels: Tensor) -> dict[str, Tensor]:
     """Return AUROC and average precision, or nothing unless the labels hold both classes."""
     if not ((labels == 0) | (labels == 1)).all():
-        raise ValueError(
-            f"Labels must be 1 for an anomaly and 0 otherwise, not {labels.unique()[:10].tolist()}."
-        )
+        raise ValueError(f"Labels must be 1 for an anomaly and 0 otherwise, not {labels.unique()[:10].tolist()}.")
     if labels.all() or not labels.any():
         return {}
     pair = ranks(scores), labels.long()
