@@ -25,6 +25,7 @@ Loss = Callable[[Tensor], Tensor]
 QUERIES = 2048
 FOLDS = 5
 ASPECT = 20.0  # how far one dimension's bandwidth may depart from the common one
+MAX_LEVERAGE = 2.0  # times the mean leverage: the correction is for the bulk, and one outlier must not set it
 STEP = math.log(1.5)
 
 
@@ -40,7 +41,8 @@ class Search:
 
     interpolation: Interpolation
     tame: Tensor  # (N,), the rows that count in a loss
-    tick: Callable[[], object] = lambda: None  # called after each evaluation
+    tick: Callable[[], object]  # called after each evaluation
+    unwhiten: bool = False  # also leave each row out of the whitening; see `_as_if_new`
 
     @property
     def points(self) -> Chain:
@@ -73,7 +75,25 @@ class Search:
         """The leave-one-out loss of the kernel density estimate, from the paper's "Practical tips"."""
         rows, points = self.queries[0], points or self.points
         rest = (-points.log_w.expm1()).clamp_min(1e-300).log()
+        if self.unwhiten:
+            q, rows = self._as_if_new
+            return -self.mean(points.log_kde(q, log_h, rows) - rest[rows])
         return -self.mean(points.log_others(log_h, rows) - (rest if rows is None else rest[rows]))
+
+    @cached_property
+    def _as_if_new(self) -> tuple[Tensor, Tensor]:
+        """The query rows, each moved to where a whitening that had not seen it would put it.
+
+        A whitening draws its own rows in, so with few rows for each dimension the plain loss is too hopeful.
+        Without row ``z``, offsets along ``z`` grow by ``1 / sqrt(1 - leverage)`` (Sherman-Morrison). That is
+        applied to the offset from the nearest neighbour, whose term matters most.
+        """
+        z, rows = self.points.z, self.queries[0]
+        rows = torch.arange(len(z), device=z.device) if rows is None else rows
+        q, direction = z[rows], torch.nn.functional.normalize(z[rows], dim=1)
+        offset = q - z[self.points.reducer.nearest(q, z, 1, rows)[:, 0]]
+        leverage = (q.square().sum(1).clamp_max(MAX_LEVERAGE * z.shape[1]) / len(z)).clamp_max(0.5)
+        return q + direction * ((offset * direction).sum(1) * ((1 - leverage).rsqrt() - 1))[:, None], rows
 
     def cv(self, log_h: Tensor) -> Tensor:
         """The k-fold cross-validated loss of the kernel density estimate."""
@@ -101,9 +121,7 @@ class Search:
         log_volumes = self.interpolation.log_volumes[self.interpolation.chain.distinct_rows]
         if self.queries[0] is None:
             return None, log_volumes
-        odds = (
-            log_volumes.softmax(0) + self.points.log_w.exp()
-        )  # for the outskirts' volume, and the bulk's mass
+        odds = log_volumes.softmax(0) + self.points.log_w.exp()  # for the outskirts' volume, and the bulk's mass
         rng = np.random.default_rng(self.interpolation.seed)
         rows, counts = choose(odds.log(), 2 * QUERIES, rng, even=True).unique(return_counts=True)
         return rows, log_volumes[rows] + (counts / QUERIES / odds[rows]).log()
@@ -156,7 +174,7 @@ class Search:
                     best = k
         ceiling = at(best * STEP) + 1e3  # Brent's parabolas need finite values
         bounds = ((best - 1) * STEP, (best + 1) * STEP)
-        minimize_scalar(lambda t: min(at(t), ceiling), bounds=bounds, options={"xatol": 0.005})
+        minimize_scalar(lambda t: min(at(t), ceiling), bounds=bounds, options={"xatol": 0.003})
         return min(values, key=values.__getitem__)
 
     def _aspect(self, scale: Tensor) -> Tensor:
@@ -175,7 +193,5 @@ class Search:
                 return float(value.detach()), torch.autograd.grad(value, log_h)[0].tolist()
 
         limits = [(-math.log(ASPECT), math.log(ASPECT))] * points.dim
-        found = minimize(
-            loss, np.zeros(points.dim), jac=True, bounds=limits, options={"maxiter": 25, "gtol": 1e-3}
-        )
+        found = minimize(loss, np.zeros(points.dim), jac=True, bounds=limits, options={"maxiter": 25, "gtol": 1e-3})
         return start + start.new_tensor(found.x) - math.log(self.points.reducer.bump.deviation(points.dim))

@@ -82,14 +82,10 @@ class MCDEDensity(Estimate):
         inputs.check_choice("backend", backend, get_args(BackendName))
         inputs.check_choice("boundary", boundary, get_args(BoundaryName))
         h = inputs.rule_or_number("bandwidth", bandwidth, get_args(RuleName))
-        super().__init__(
-            Preprocess(check_bounds(bounds), boundary), 0.0 if isinstance(h, str) else math.log(h)
-        )
+        super().__init__(Preprocess(check_bounds(bounds), boundary), 0.0 if isinstance(h, str) else math.log(h))
         self.bandwidth_rule, self.sharpness_rule = h, inputs.rule_or_number("sharpness", sharpness, ["auto"])
         if sharpness != "auto" and (interpolation != "smooth" or sharpness < 1):
-            raise ValueError(
-                f'sharpness must be at least 1, and needs interpolation="smooth" (got {sharpness}).'
-            )
+            raise ValueError(f'sharpness must be at least 1, and needs interpolation="smooth" (got {sharpness}).')
         self.movement_bias = inputs.check_share("movement_bias", movement_bias, closed=True)
         self.kernel, self.metric, self.interpolation = kernel, metric, interpolation
         self.preprocess, self.backend, self.per_dimension = preprocess, backend, bool(per_dimension)
@@ -115,9 +111,7 @@ class MCDEDensity(Estimate):
         with torch.no_grad(), tqdm(desc="Fitting the density", unit=" steps", disable=not progress) as bar:
             x = inputs.as_rows(x, "x", self.points.device).detach()
             draft = self._draft(x, inputs.as_weights(weights, x))
-            draft._choose_parameters(
-                bar.update, self.interpolation == "smooth" and self.sharpness_rule == "auto"
-            )
+            draft._choose_parameters(bar.update, self.interpolation == "smooth" and self.sharpness_rule == "auto")
             draft._normalizer()
         return self._adopt(draft)
 
@@ -158,9 +152,7 @@ class MCDEDensity(Estimate):
             raise ValueError('torch.export needs interpolation="smooth" or "kde".')
         rows, shape = inputs.as_queries(q, self.points)
         z, log_factor = self.frame(rows)
-        return narrow(view.log_q(z, params) + log_factor - self._normalizer().log_z, rows.dtype).reshape(
-            shape
-        )
+        return narrow(view.log_q(z, params) + log_factor - self._normalizer().log_z, rows.dtype).reshape(shape)
 
     @eager
     def fitted_log_prob(self) -> Tensor:
@@ -215,9 +207,7 @@ class MCDEDensity(Estimate):
             or grid.shape[1:] not in ((), self.log_bandwidth.shape)
             or grid.min() <= 0
         ):
-            raise ValueError(
-                "bandwidths must be a sequence of positive values, each a number or like `bandwidth`."
-            )
+            raise ValueError("bandwidths must be a sequence of positive values, each a number or like `bandwidth`.")
         probe, losses = (
             copy.deepcopy(self),
             torch.full((len(grid),), math.inf, dtype=grid.dtype, device=grid.device),
@@ -239,9 +229,7 @@ class MCDEDensity(Estimate):
         return self._view()[0].chain.transition_matrix(self._params().log_h).to(self.points.dtype)
 
     @eager
-    def walk(
-        self, steps: int, *, start: int | None = None, generator: torch.Generator | None = None
-    ) -> Tensor:
+    def walk(self, steps: int, *, start: int | None = None, generator: torch.Generator | None = None) -> Tensor:
         """Return the indices that the chain visits after ``start``, which is drawn from π if None."""
         chain, steps = self._view()[0].chain, inputs.check_count("steps", steps, 0)
         if start is not None and inputs.check_count("start", start, 0) >= len(chain.z):
@@ -273,16 +261,13 @@ class MCDEDensity(Estimate):
         )
         return self
 
-    def _search(self, tick: Callable[[], object]) -> Search:
+    def _search(self, tick: Callable[[], object], unwhiten: bool = False) -> Search:
         view = self._view()[0]
-        return Search(view, ~wild_rows(view.chain.z), tick)
+        return Search(view, ~wild_rows(view.chain.z), tick, unwhiten)
 
     def _choose_parameters(self, tick: Callable[[], object], learn_sharpness: bool) -> None:
-        search, rule, log_bandwidth = (
-            self._search(tick),
-            self.bandwidth_rule,
-            widen(self.log_bandwidth).clone(),
-        )
+        rule, log_bandwidth = self.bandwidth_rule, widen(self.log_bandwidth).clone()
+        search = self._search(tick, (rule, self.interpolation, self.preprocess) == ("nll", "smooth", "whiten"))
         self.learns_sharpness = learn_sharpness and search.points.dim <= MAX_DIM
         if isinstance(rule, str):
             log_h = search.find(rule, self.per_dimension)
@@ -290,9 +275,7 @@ class MCDEDensity(Estimate):
             log_h = self._params().log_h + math.log(rule)
         log_beta = 0.0 if self.learns_sharpness else float(self._params().log_beta)
         if self.learns_sharpness or (log_beta > 0 and rule == "nll"):
-            log_h, log_beta = sharpen(
-                search, log_h, None if self.learns_sharpness else log_beta, rule == "nll"
-            )
+            log_h, log_beta = sharpen(search, log_h, None if self.learns_sharpness else log_beta, rule == "nll")
         log_bandwidth[cast(list[int], self.frame.active if self.per_dimension else ...)] = log_h
         found = torch.cat([log_h.new_tensor([log_beta]), log_bandwidth.reshape(-1)]).to(self.points.dtype)
         self._assign(log_sharpness=found[0], log_bandwidth=found[1:].view_as(log_bandwidth))
