@@ -86,13 +86,16 @@ def decimal_mark(column: pa.ChunkedArray) -> str | None:
 def numbers(column: pa.ChunkedArray, decimal: str, unit: str = "") -> tuple[np.ndarray, np.ndarray]:
     """Return a column's values, NaN where it has none, and which cells hold something that is no number."""
     plain = column
-    if column.type == pa.string() and decimal == ",":
-        plain = pc.replace_substring(pc.replace_substring(column, ".", "_"), ",", ".")
+    if column.type == pa.string():
+        if decimal == ",":
+            plain = pc.replace_substring(pc.replace_substring(column, ".", "_"), ",", ".")
+        if pc.any(gaps := pc.is_in(plain, pa.array(["", "NA", "NULL"]))).as_py():
+            plain = pc.if_else(gaps, None, plain)
     try:
         plain[:100].cast(pa.float64(), safe=False)  # a cast that fails is slow, so fail on a few cells
         values = plain.cast(pa.float64(), safe=False).to_numpy()
     except pa.ArrowInvalid:
-        simple = where(plain, r"^-?\d+(\.\d+)?(e[-+]?\d+)?$")
+        simple = where(plain.fill_null(""), r"^-?\d+(\.\d+)?(e[-+]?\d+)?$")
         values = np.zeros(len(column))
         values[simple] = plain.filter(simple).cast(pa.float64()).to_numpy()
         flags = FLAGS if np.isin(values, (0, 1)).all() else {}

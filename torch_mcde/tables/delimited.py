@@ -64,9 +64,9 @@ def _records(data: bytes, separator: str) -> Iterator[list[str]]:
 def _guess_separator(data: bytes) -> str:
     """Return the separator that gives the most lines the same number of fields."""
     head = b"".join(itertools.islice(io.BytesIO(data), 200))
-    if re.fullmatch(rb"[^\d,;\t|\n][^,;\t|\n]*(\n+-?\d[\d.]*(,\d+)?)+\s*", head):
+    if re.fullmatch(rb"[^\d,;\t|\n][^,;\t|\n]*(\n+-?\d+(\.\d{3})*(,\d+)?)+\s*", head):
         return ";"  # one name above numbers with a decimal comma
-    agreement = {}
+    agreement: dict[str, float] = {}
     for separator in "\t;|, ":
         widths: list[int] = []
         with contextlib.suppress(ValueError):  # the sample may end inside quotes

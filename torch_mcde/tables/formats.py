@@ -69,7 +69,12 @@ def read_workbook(path: Path, options: ReadOptions, notes: list[str]) -> Frame:
             likely = [name for name, size in sizes.items() if 2 * size >= max(sizes.values())]
             name = _choose([sheet.title for sheet in book.worksheets], likely, options.sheet, "sheet", notes)
             columns, _ = grid(_sheet_rows(book[name]))
-    return find_table(columns, None, options, notes)
+    frame = find_table(columns, None, options, notes)
+    if any(pc.max(column).as_py() == "" for column in frame.columns.values()):
+        notes.append(
+            "A formula that was never calculated reads as empty. Saving it in a spreadsheet program mends that."
+        )
+    return frame
 
 
 def _typed(column: pa.ChunkedArray) -> pa.ChunkedArray:
@@ -77,7 +82,7 @@ def _typed(column: pa.ChunkedArray) -> pa.ChunkedArray:
     if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
         return column
     if pa.types.is_decimal(column.type):
-        return column.cast(pa.string())
+        return column.cast(pa.string()).cast(pa.float64()) if column.type.scale else as_text(column)
     return column.cast(pa.int64()) if pa.types.is_duration(column.type) else pc.utf8_trim_whitespace(as_text(column))
 
 
@@ -88,7 +93,7 @@ def read_parquet(path: Path, notes: list[str]) -> Frame:
     with pyarrow.parquet.ParquetFile(path) as file:
         check_size(columns=file.metadata.num_columns, values=file.metadata.num_rows * file.metadata.num_columns)
         table = file.read().flatten()
-    columns = {}
+    columns: dict[str, pa.ChunkedArray] = {}
     for name, column in zip(unique_names(table.column_names, notes), table.columns, strict=True):
         try:
             if pa.types.is_nested(column.type) and len(lengths := pc.unique(pc.list_value_length(column))) == 1:
@@ -102,12 +107,19 @@ def read_parquet(path: Path, notes: list[str]) -> Frame:
     return Frame(columns=columns, rows=np.arange(len(table)))
 
 
-def _load_tensors(path: Path) -> dict[str, np.ndarray]:
-    try:
-        content = torch.load(path, map_location="cpu", weights_only=True)
-    except pickle.UnpicklingError as error:
-        raise ValueError("it is damaged or holds more than tensors, and objects are never unpickled.") from error
-    if isinstance(content, list | tuple) and len(content) == 2 and content[0].ndim > content[1].ndim:
+def _load_arrays(path: Path) -> dict[str, np.ndarray]:
+    """Return a file's arrays by name. One without a name is X, and a pair is X and y."""
+    if zipfile.is_zipfile(path):
+        _check_archive(path)
+    with path.open("rb") as file:
+        try:
+            if path.suffix.lower() in (".npy", ".npz"):
+                content = np.load(file, allow_pickle=False)
+                return {"X": content} if isinstance(content, np.ndarray) else dict(content)
+            content = torch.load(file, map_location="cpu", weights_only=True)
+        except (ValueError, OSError, pickle.UnpicklingError) as error:
+            raise ValueError("it is damaged or holds Python objects, which are never unpickled.") from error
+    if isinstance(content, list | tuple) and len(content) == 2:
         content = {"X": content[0], "y": content[1]}
     items = content.items() if isinstance(content, dict) else [("X", content)]
     tensors = {str(name): x.detach().to_dense() for name, x in items if isinstance(x, torch.Tensor)}
@@ -117,41 +129,25 @@ def _load_tensors(path: Path) -> dict[str, np.ndarray]:
 
 
 def read_arrays(path: Path, label: str | None, options: ReadOptions, notes: list[str]) -> tuple[np.ndarray, Frame]:
-    """Return the data of an .npy, .npz or .pt file, and a frame with the labels that are stored beside them."""
-    with contextlib.ExitStack() as stack:
-        if zipfile.is_zipfile(path):
-            _check_archive(path)
-        try:
-            arrays: Any = None if path.suffix.lower() in (".pt", ".pth") else np.load(path, allow_pickle=False)
-            if isinstance(arrays, np.lib.npyio.NpzFile):
-                stack.enter_context(arrays)
-        except ValueError as error:
-            raise ValueError("it is damaged or holds Python objects, which are never unpickled.") from error
-        arrays = _load_tensors(path) if arrays is None else {"X": arrays} if isinstance(arrays, np.ndarray) else arrays
-        names = list(arrays)
-        beside = (
-            label if label in names else next((name for name in names if word(name) in ("y", "label", "labels")), None)
-        )
-        others = [name for name in names if name != beside]
-        likely = [name for name in others if word(name) in ("x", "data", "features")] or others
-        x = arrays[_choose(names, likely, options.sheet, "array", notes)]
-        y = None if beside is None else arrays[beside]
+    """Return the data of an .npy, .npz or .pt file, and a frame of its columns and of the labels beside it."""
+    arrays = _load_arrays(path)
+    usual = next((name for name in arrays if word(name) in ("y", "label", "labels")), None)
+    beside = label if label in arrays else usual
+    others = [name for name in arrays if name != beside]
+    likely = [name for name in others if word(name) in ("x", "data", "features")] or others
+    x = arrays[_choose(list(arrays), likely, options.sheet, "array", notes)]
     if x.ndim not in (1, 2, 3, 4) or not x.size or x.dtype.kind == "c":
         raise ValueError(f"it must hold real rows or images (got {x.dtype} of shape {x.shape}).")
     check_size(values=x.size, columns=x.shape[1] if x.ndim == 2 else 1)
     frame = Frame(columns={}, rows=np.arange(len(x)), named=bool(x.dtype.names))
-    if x.ndim < 3:
-        plain = (f"column {position}" for position in itertools.count(1))
-        parts = (
-            {name: x[name] for name in x.dtype.names}
-            if x.dtype.names
-            else dict(zip(plain, x.reshape(len(x), -1).T, strict=False))
-        )
-        frame.columns = {name: _column(part) for name, part in parts.items()}
-    if beside is not None and y is not None:
-        if y.size != len(x):
-            raise ValueError(f"it has {len(x):,} rows, but {y.size:,} labels in {beside}.")
-        frame.columns[beside], frame.label = _column(y.ravel()), beside
+    if x.dtype.names:
+        frame.columns = {name: _column(x[name]) for name in x.dtype.names}
+    elif x.ndim < 3:
+        frame.columns = {f"column {at}": _column(part) for at, part in enumerate(x.reshape(len(x), -1).T, 1)}
+    if beside is not None:
+        if arrays[beside].size != len(x):
+            raise ValueError(f"it has {len(x):,} rows, but {arrays[beside].size:,} labels in {beside}.")
+        frame.columns[beside], frame.label = _column(arrays[beside].ravel()), beside
     return x, frame
 
 

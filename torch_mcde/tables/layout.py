@@ -64,15 +64,15 @@ def _find_header(head: list[list[str]]) -> tuple[int | None, int]:
     wide = np.flatnonzero((counts == 0) & (words > 0) & (filled >= filled.max()))
     first = wide[0] if len(wide) and (filled[: wide[0]] < filled.max()).all() else 0
     start = first + int((counts[first:] > 0).argmax())
-    distinct = [len({cell for cell in row if cell}) for row in head[: start + 1]]
-    above = [row for row in range(start) if words[row] and 2 * filled[row] >= np.median(filled) + (filled.max() > 1)]
-    if above:
-        header = max(above, key=distinct.__getitem__)
-        units = (row for row in range(start - 1, header, -1) if words[row] or not worded[row].any())
-        return header, next((row for row in units if words[row]), header) + 1
+    reaches = [2 * filled[row] > np.median(filled) or head[row][np.flatnonzero(numeric)[-1]] for row in range(start)]
+    if above := [row for row in range(start) if words[row] and reaches[row]]:
+        # Of equally full rows, the later are units; but in a narrow table the earlier are titles.
+        header = max(above[:: 1 if filled.max() > 2 else -1], key=lambda row: len(set(head[row]) - {""}))
+        units = [row for row in range(header + 1, start) if words[row] or not worded[row].any()]
+        return header, max([header, *units]) + 1
     if words[start] or _is_axis(head[start], head[min(start + 1, len(head) - 1)]):
         return start, start + 1
-    return None, next(row for row in range(start + 1) if row == start or not worded[row].any() or filled[row] > 1)
+    return None, next((row for row in range(start) if filled[row] > 1 or not worded[row].any()), start)
 
 
 def _is_total(columns: list[pa.ChunkedArray], data: np.ndarray) -> bool:
@@ -137,7 +137,7 @@ def find_table(
         texts = (columns[ends[row] - 1][row].as_py() for row in lone)
         data = skip(lone[np.array([not number(text) for text in texts], bool)], "a note")
     if not len(data):
-        raise ValueError("it has no rows of data.")
+        raise ValueError("it has no rows of data below its header. Is it cut off, or is --header-row wrong?")
     data = skip(data[where(columns[0], r"^sub-?total\b")[data]], "a subtotal")
     while len(data) > 2 and _is_total(columns, data):
         data = skip(data[-1:], "a total")

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from torch_mcde.tables.cells import as_text
 from torch_mcde.tables.delimited import read_text
@@ -94,7 +93,6 @@ def _own_label(frame: Frame, options: ReadOptions, notes: list[str]) -> str | No
             del frame.columns[frame.label]
             return None
         return frame.label
-    name, column = list(frame.columns.items())[-1] if frame.columns else ("", None)
-    if not frame.named and column is not None and column.type == pa.string():
-        return name if set(pc.unique(as_text(column)).to_pylist()) <= {"o", "n"} else None
+    if not frame.named and (name := next(reversed(frame.columns), None)):
+        return name if set(as_text(frame.columns[name][:1000]).to_pylist()) <= {"o", "n"} else None
     return None

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torch_mcde.tables.cells import FLAGS, as_text, number, numbers, where, word
+from torch_mcde.tables.cells import FLAGS, as_text, number, numbers, word
 from torch_mcde.tables.table import Frame, listing
 
 _CATEGORIES = 20  # the most that are used unasked
@@ -17,9 +17,9 @@ _FORCED_CATEGORIES = 1000
 _ID_NAME = re.compile(
     r"(.* )?(id|uuid|zip|zipcode|postcode|phone)|id .*|index( level \d+)?|idx|row|key|#|unnamed:? [01]"
 )
-_SERIAL_NAME = re.compile(r".* (no|nr|number|key|code|index)|no|nr|serial")
+_SERIAL_NAME = re.compile(r".* (no|nr|number|key|code|index)|.*id|no|nr|serial")
 _DATE_NAME = re.compile(r"(.* )?(?<!to )(date|datetime|timestamp|datum)|date .*")
-_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(r?uary|ch|il|e|y|ust|t|t?ember|ober)?"
 _DATE = re.compile(rf"\d{{1,4}}([-/.])\d\d?\1\d{{1,4}}|\d{{4}}-\d\d$|\d\d?:\d\d|(\d\d?[ -])?{_MONTH}[ .-]+\d")
 
 
@@ -57,12 +57,13 @@ def _numeric_role(name: str, column: pa.ChunkedArray, values: np.ndarray) -> str
     name, values = _words(name), values[~np.isnan(values)]
     if _DATE_NAME.fullmatch(name) and values.min() > 10_000:
         return "dates"
-    if (values != values.round()).any():
+    if (values != values.round()).any() or (len(values) > 2 and np.isin(values, (0, 1)).all()):
         return None
     counter = len(values) >= 10 and (np.diff(values) == 1).all()
     serial = _SERIAL_NAME.fullmatch(name) and len(np.unique(values)) == len(values) >= 10
-    padded = column.type == pa.string() and where(column[:1000], r"^0\d{3,}$").any()
-    return "ids" if counter or serial or padded or _ID_NAME.fullmatch(name) else None
+    texts = set(as_text(column[:1000]).to_pylist()) - {""}
+    code = len({len(text) for text in texts}) == 1 and any(re.fullmatch(r"0\d{3,}|\d{16,}", text) for text in texts)
+    return "ids" if counter or serial or code or _ID_NAME.fullmatch(name) else None
 
 
 def _unit(sample: list[str]) -> str | None:
@@ -73,7 +74,8 @@ def _unit(sample: list[str]) -> str | None:
     if 2 * units[unit] < len(sample) and unit[-1:].isalpha():
         unit = ""  # as in 5k or 12B among plain numbers
     bad = [text for text, cell in zip(sample, found, strict=True) if not cell or cell[1] not in ("", unit)]
-    few = len(bad) <= max(len(sample) // 5, len(sample) > 2)
+    graded = len(set(sample)) <= min(_CATEGORIES, len(sample) // 2)  # such as 1, 2, 3 and 4+, which are categories
+    few = len(bad) <= max(0 if graded else len(sample) // 5, len(sample) > 2)
     return unit if few or (len(set(bad)) <= 3 and len(set(sample)) > _CATEGORIES) else None
 
 
@@ -103,10 +105,10 @@ def choose_role(name: str, column: pa.ChunkedArray, decimal: str, *, forced: boo
     if not forced:
         if 2 * sum(bool(_DATE.match(word(text))) for text in sample) > len(sample):
             return "dates", None
-        if _ID_NAME.fullmatch(_words(name)) or len(distinct) == len(column):
+        if _ID_NAME.fullmatch(_words(name)) or len(categories) == min(len(column), 5 * _FORCED_CATEGORIES):
             return "ids", None
-        if not 1 < len(categories) <= min(_CATEGORIES, len(present) // 2 + ("" in categories)):
-            return "a mix of numbers and text" if 2 * sum(bool(number(text)) for text in sample) >= len(
-                sample
-            ) else "text", None
+        repeated = 2 * len(set(categories) - {""}) <= len(present) * len(sample) / len(spread)
+        if not (repeated and 1 < len(categories) <= _CATEGORIES):
+            mixed = 2 * sum(bool(number(text)) for text in sample) >= len(sample)
+            return "a mix of numbers and text" if mixed else "text", None
     return {"name": name, "categories": categories}, None
