@@ -17,7 +17,7 @@ _TOTAL = re.compile(r"((grand )?totals?|totale|sum|summe|gesamt|average|mean|Ð¸Ñ
 def grid(records: Iterator[list[str]]) -> tuple[list[pa.ChunkedArray], np.ndarray]:
     """Return the columns of rows that may differ in length, and those lengths."""
     blocks, widths, width = [], [], 0
-    while block := list(itertools.islice(records, 2000)):
+    while block := list(itertools.islice(records, 400)):
         widths += [len(row) for row in block]
         width = max(width, *widths[-len(block) :])
         check_size(columns=width, values=width * len(widths))
@@ -41,13 +41,18 @@ def unique_names(names: list[str], notes: list[str]) -> list[str]:
 
 
 def _is_axis(cells: list[str], below: list[str]) -> bool:
-    """Tell whether numbers are column names: pandas' 0, 1, 2, or years, or wavelengths."""
-    first, second = ([found[0] for cell in row if (found := number(cell))] for row in (cells, below))
+    """Tell whether numbers are column names: pandas' 0, 1, 2, or years, wavelengths or percentiles."""
+    first, second = (np.array([found[0] for cell in row if (found := number(cell))]) for row in (cells, below))
     if [cell for cell in cells if cell] == [str(index) for index in range(len(first))]:
-        return len(first) > 3 or not cells[0] or any(value % 1 for value in second)
-    steps = np.diff(first)
-    years = len(first) > 1 and (steps == 1).all() and 1900 < first[0] < 2100
-    return bool((years or (len(first) > 7 and (steps > 0).all())) and not (np.diff(second) > 0).all())
+        return len(first) > 3 or not cells[0] or bool((second % 1).any())
+    if len(first) < 2 or not ((steps := np.diff(first)) > 0).all():
+        return False
+    years = (steps == 1).all() and 1900 < first[0] < 2100
+    even = len(first) > 2 and np.ptp(steps) == 0 and not (first % 1).any() and (second % 1).any()
+    marked = [[not cell[-1].isdigit() for cell in row if number(cell)] for row in (cells, below)]  # 10%, 1st
+    return bool(
+        even or (all(marked[0]) and not any(marked[1])) or ((years or len(first) > 7) and (np.diff(second) <= 0).any())
+    )
 
 
 def _find_header(head: list[list[str]]) -> tuple[int | None, int]:
@@ -61,8 +66,8 @@ def _find_header(head: list[list[str]]) -> tuple[int | None, int]:
         return header, header + 1
     counts, words = counted[:, numeric].sum(1), worded[:, numeric].sum(1)
     # A line such as "Rows, 40" above the header holds a number too, but is shorter than the header below it.
-    wide = np.flatnonzero((counts == 0) & (words > 0) & (filled >= filled.max()))
-    first = wide[0] if len(wide) and (filled[: wide[0]] < filled.max()).all() else 0
+    first = int((filled * ((counts == 0) & (words > 0))).argmax())
+    first = first if (filled[:first] < filled[first]).all() else 0
     start = first + int((counts[first:] > 0).argmax())
     reaches = [2 * filled[row] > np.median(filled) or head[row][np.flatnonzero(numeric)[-1]] for row in range(start)]
     if above := [row for row in range(start) if words[row] and reaches[row]]:
@@ -149,8 +154,12 @@ def find_table(
     if widths is not None and len(data):
         width = widths[data[0] if header is None else header]
         if header is not None and (widths[data] == width + 1).all() and (ends[data] > width).any():
-            names, width = ["", *names[:-1]], width + 1  # R leaves out the name of its row names
-            notes.append("The header is one name short, so the first column was taken to have none.")
+            keys = columns[0].take(data[:100]).to_pylist()
+            if all(key == str(row) or not number(key) for row, key in enumerate(keys, 1)):
+                names, width = ["", *names[:-1]], width + 1  # R leaves out the name of its row names
+                notes.append("The header is one name short, so the first column was taken to have none.")
+        elif names[0] == "#" and (widths[data] == width - 1).all():
+            names, width = [*names[1:], ""], width - 1  # NumPy writes its header as a comment
         _check_widths(widths[data], ends[data], min(width, max(ends[data].max(), ends[header or 0])), data + 1, notes)
     if not len(data):
         raise ValueError("it has no rows of data.")
