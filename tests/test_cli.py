@@ -146,6 +146,28 @@ def test_the_cap_on_stored_points_is_shown_and_can_be_lifted(capsys):
         assert scores(cap)["score"].idxmax() == 199
 
 
+def test_the_readers_flags_reach_the_saved_config():
+    table = frame().assign(fault=["007"] * 199 + ["null"], no=np.arange(200) % 7).rename(columns={"fault": "1"})
+    table.to_csv("export.csv", index=False, sep="\t", decimal=",")
+    flags = ["--label", "1", "--anomaly-value", "007", "--id-column", "no", "--separator", "\t", "--decimal", ","]
+    assert main(["detect", "export.csv", *flags, "--header-row", "1", "--out", "a"]) == 0
+    assert main(["detect", "--config", "a/config.yaml", "--out", "b"]) == 0
+    assert scores("a")["no"].tolist() == table["no"].tolist()
+    assert scores("a")["label"].sum() == 199
+    assert scores("b").equals(scores("a"))
+
+
+def test_a_folder_of_images_goes_through_an_autoencoder():
+    Path("tiles").mkdir()
+    pixels = np.random.default_rng(0).normal(128, 5, (30, 12, 10, 3))
+    pixels[17, 3:8, 2:7] = 255
+    for number, image in enumerate(pixels):
+        Image.fromarray(image.astype("uint8")).save(f"tiles/{number}.png")
+    assert main(["detect", "tiles", "--alarm-rate", "0.05"]) == 0
+    assert scores("runs/tiles").query("anomaly == 1")["file"].tolist() == ["17.png"]
+    assert "reconstruction" in scores("runs/tiles")
+
+
 def test_users_text_is_no_markup_in_the_plot():
     frame().rename(columns={"pressure": r"$\nonsense{$ 圧力"}).to_csv(r"$\frac$.csv", index=False)
     assert main(["detect", r"$\frac$.csv", "--label", "fault", "--out", "out"]) == 0

@@ -21,6 +21,7 @@ from torch_mcde.lightning import (
     DigitsDataModule,
     FashionMNISTDataModule,
     LatentAnomalyDetector,
+    TableDataModule,
 )
 from torch_mcde.lightning.metrics import metrics
 
@@ -303,6 +304,19 @@ def test_bad_rows_are_named(fitted):
         fit(sheet(2))
     with pytest.raises(ValueError, match="needs images"):
         fit(sheet(100), "conv")
+
+
+def test_only_the_scored_file_needs_the_label_column(tmp_path):
+    train, test = tmp_path / "train.csv", tmp_path / "test.csv"
+    train.write_text("a,b\n1.5,2\n3.5,1\n2.5,7\n")
+    test.write_text("fault,b,a\n0,2,1.5\n1,9,0.5\n")
+    data = TableDataModule(train, test_path=test, label="fault")
+    assert data.test_table.values.tolist() == [[1.5, 2], [0.5, 9]]
+    assert data.test_table.labels.tolist() == [0, 1]
+
+    train.write_text("a,b,fault\n1.5,2,7\n3.5,1,3\n2.5,7,3\n")
+    with pytest.raises(ValueError, match="which of the labels"):
+        TableDataModule(train, test_path=test, label="fault").train_dataloader()
 
 
 def test_the_digits_are_fitted_on_normal_rows_and_scored_on_others():

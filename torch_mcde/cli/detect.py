@@ -1,6 +1,7 @@
 """``torch-mcde detect``: fit, score and report in one step."""
 
 import math
+import sys
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -37,7 +38,8 @@ def run(args: Namespace) -> None:
         report.draw(scratch / "report.png", detector, table, result, reasons, summary)
         outputs.save_summary(scratch, summary)
         written = [name for name in outputs.RUN_FILES if (scratch / name).exists()]
-    print(report.describe(summary), f"Saved in {out}: {', '.join(written)}", sep="\n")
+    text, encoding = f"{report.describe(summary)}\nSaved in {out}: {', '.join(written)}", sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "replace").decode(encoding))
 
 
 def _fit(args: Namespace, scratch: Path, out: Path) -> tuple[LatentAnomalyDetector, Table]:

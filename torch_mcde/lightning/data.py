@@ -84,7 +84,16 @@ class TableDataModule(RowsDataModule):
         if not train and self.test_path is None:
             return self.train_table
         path, schema = (self.path, self._schema) if train else (self.test_path, self.state_dict()["schema"])
-        return read_table(Path(str(path)), label=self.label, columns=schema, options=self.options)
+        read = functools.partial(read_table, str(path), columns=schema, options=self.options)
+        try:
+            return read(label=self.label)
+        except ValueError:
+            if not (train and self.test_path and self.label):
+                raise
+            table = read()  # a file that is only fitted need not have the label, but must not use it as a feature
+            if any(self.label.strip().casefold() in name.casefold() for name in table.names):
+                raise
+            return table
 
     def state_dict(self) -> dict[str, Any]:
         return {"schema": self._schema or self.train_table.schema}
@@ -189,7 +198,7 @@ class TextDataModule(RowsDataModule):
         except ImportError as error:
             raise ImportError("Text needs transformers: install torch-mcde with its [text] extra.") from error
         path = Path(str(self.path if train else self.test_path))
-        lines = dict(enumerate(path.read_text(encoding="utf-8-sig").split("\n")))
+        lines = dict(enumerate(path.read_text(encoding="utf-8-sig").split("\n"), start=1))
         if not (rows := [row for row, line in lines.items() if line.strip()]):
             raise ValueError(f"{path} holds no text.")
         texts, embeddings = [lines[row] for row in rows], []
