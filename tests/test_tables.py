@@ -363,7 +363,7 @@ def test_the_schema_of_this_release(read):
         "features": [{"name": "c", "categories": ["", "red"]}, {"name": "Net mass", "fill": 2.0, "unit": "kg"}],
         "ids": ["id"],
         "dtype": "float32",
-        "label": "y",
+        "unused": ["y"],
     }
     fitted = read("id,c,Net mass,y\nu,red,1 kg,0\nv,,2 kg,0\nw,Red,6 kg,1\n", "y")
     assert json.loads(json.dumps(fitted.schema)) == schema

@@ -89,6 +89,11 @@ def test_a_gap_in_an_array_is_filled_and_named():
     assert "row 2 ('inf')" in " ".join(table.notes)
 
 
+def test_an_array_with_an_empty_column_fits_its_own_schema():
+    table = read_table(save("a.npy", np.insert(X, 1, np.nan, axis=1)))
+    assert read_table("a.npy", columns=table.schema).values.tolist() == X.tolist()
+
+
 def test_arrays_by_name():
     save("a.npz", {"train": X, "test": X + 1, "odd": Y})
     with pytest.raises(ValueError, match="--sheet with one of: train, test"):

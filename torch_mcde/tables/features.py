@@ -123,7 +123,9 @@ def _plan(features: _Features, label: str | None, ids: list[str], forced: set[st
             "Check --separator and --header-row, or give --feature-column."
         )
     dtype = "float64" if any(map(_needs_float64, features.values)) else "float32"
-    return {"version": SCHEMA_VERSION, "features": entries, "ids": ids + others, "dtype": dtype}
+    taken = {*ids, *others, *(entry["name"] for entry in entries)}
+    unused = [name for name in features.frame.columns if name not in taken]
+    return {"version": SCHEMA_VERSION, "features": entries, "ids": ids + others, "unused": unused, "dtype": dtype}
 
 
 def _follow(features: _Features, schema: dict[str, Any], label: str | None, ids: list[str]) -> list[str]:
@@ -137,7 +139,7 @@ def _follow(features: _Features, schema: dict[str, Any], label: str | None, ids:
     ids = list(dict.fromkeys(ids + [found[name] for name in schema["ids"] if found.get(name, label) != label]))
     taken = {label, *ids, *found.values()}
     extra = [name for name in frame.columns if name not in taken]
-    if not frame.named and any(name != schema.get("label") for name in extra):
+    if not frame.named and any(name not in schema["unused"] for name in extra):
         raise ValueError(
             f"it has no header, and more columns than the saved run. Give --label or --id-column for: {listing(extra)}."
         )
@@ -159,9 +161,10 @@ def feature_table(
         forced = {find_column(name, frame) for name in options.feature_column or []} | set(
             () if guess_ids else frame.columns
         )
-        schema = _plan(features, label, ids, forced) | {"label": label}
+        schema = _plan(features, label, ids, forced)
         ids = schema["ids"]
-    notes += [f"{role}: {listing(names, 12)}." for role, names in features.groups.items() if names]
+    for role, names in features.groups.items():
+        notes += [f"{role}: {listing(names, 12 if role.startswith('Numbers') else 200)}."] if names else []
     if not (known := features.known).any():
         raise ValueError("no row has a value in the columns that are used.")
     if not known.all():
