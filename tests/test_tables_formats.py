@@ -138,6 +138,16 @@ def test_cut_off_files(name, share):
         read_table(name)
 
 
+def test_damage_inside_a_file_names_it():
+    pd.DataFrame(X, columns=["a", "b"]).to_parquet("a.parquet")
+    for name in ("a.parquet", save("a.npy", X)):
+        with open(name, "r+b") as file:
+            file.seek(10)
+            file.write(b"(" * 30)
+        with pytest.raises(ValueError, match=f"{name}: it is .*damaged"):
+            read_table(name)
+
+
 def test_other_formats_and_absent_files(tmp_path):
     (tmp_path / "a.xls").touch()
     with pytest.raises(ValueError, match="Save it as CSV"):

@@ -1,8 +1,8 @@
 """The one way in: choose a file's reader, and put the file's name on whatever goes wrong."""
 
-import gzip
 import pickle
 import struct
+import tokenize
 import zipfile
 import zlib
 from pathlib import Path
@@ -23,8 +23,8 @@ from torch_mcde.tables.table import SCHEMA_VERSION, Frame, ReadOptions, Table, c
 _ARRAYS = {".npy", ".npz", ".pt", ".pth"}
 _FOREIGN = {".xls", ".xlsb", ".ods", ".numbers", ".json", ".jsonl", ".xml", ".pkl", ".pickle", ".zip", ".h5", ".mat"}
 # How the libraries report a file that they cannot make sense of. SyntaxError stands for broken XML.
-_DAMAGED = (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, struct.error, pickle.PickleError, pa.ArrowException)
-_MALFORMED = (EOFError, SyntaxError, RuntimeError, LookupError)
+_DAMAGED = (zipfile.BadZipFile, OSError, zlib.error, struct.error, pickle.PickleError, pa.ArrowException)
+_MALFORMED = (EOFError, SyntaxError, RuntimeError, LookupError, UnicodeError, tokenize.TokenError)
 
 
 def read_table(
@@ -77,6 +77,8 @@ def _load(
         else:
             frame = (read_workbook if suffix in (".xlsx", ".xlsm") else read_text)(path, options, notes)
     except (*_DAMAGED, *_MALFORMED) as error:
+        if getattr(error, "errno", None):  # the system's complaint, not one about the content
+            raise
         raise ValueError(f"it is cut off or damaged, or is not a {suffix} file.") from error
     if not len(frame.rows):
         raise ValueError("it has no rows of data.")
