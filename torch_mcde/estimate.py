@@ -26,7 +26,7 @@ class NotFittedError(RuntimeError):
     """A module was used before ``fit``."""
 
 
-def _bits(x: Tensor) -> Tensor:
+def bits(x: Tensor) -> Tensor:
     return x.detach().reshape(-1).view(torch.int64 if x.element_size() == 8 else torch.int32)
 
 
@@ -113,7 +113,7 @@ class Estimate(Stored):
             self.n_samples,
             self.seed,
         )
-        sums = torch.stack([_bits(part).sum() for part in (self.points, self.weights, self.anchor)])
+        sums = torch.stack([bits(part).sum() for part in (self.points, self.weights, self.anchor)])
         return sums + zlib.crc32(repr(options).encode())
 
     def _build(self, groups: Tensor | None) -> tuple[Interpolation, Tensor]:
@@ -147,9 +147,7 @@ class Estimate(Stored):
     def _normalizer(self) -> Normalizer:
         """Return the normaliser at the current parameters. Its gradient is computed only if it is used."""
         self._require_fit()
-        key = torch.cat(
-            [self._data_key(), _bits(self.log_bandwidth).long(), _bits(self.log_sharpness).long()]
-        )
+        key = torch.cat([self._data_key(), bits(self.log_bandwidth).long(), bits(self.log_sharpness).long()])
         if torch.compiler.is_exporting():
             message = "The parameters have changed: call eval() on the module, then export it again."
             torch._assert_async((key == self.known_key).all(), message)

@@ -48,6 +48,12 @@ def check_count(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
+def check_neighbors(k: Any, n: int) -> int:
+    if check_count("k", k, 1) >= n:
+        raise ValueError(f"k must be below the number of rows, {n} (got {k}).")
+    return int(k)
+
+
 def widen(x: Tensor) -> Tensor:
     """Return ``x`` in float64, the dtype of all work that is linear in N. Apple's GPUs lack it."""
     return x.to(torch.float32 if x.device.type == "mps" else torch.float64)

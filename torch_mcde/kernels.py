@@ -160,6 +160,7 @@ class Bump:
 
     kernel_name: str = "gaussian"
     metric_name: str = "euclidean"
+    stepping: bool = False  # make `pull` the weight -K, so that a "gradient" is the chain's expected step
 
     @property
     def kernel(self) -> Kernel:
@@ -177,6 +178,8 @@ class Bump:
 
     def pull(self, gauge: Formula, slope: Formula) -> Formula:
         """Turn ``dK/dt`` into the factor of `Metric.half_slope` in the gradient of ``K``."""
+        if self.stepping:
+            return slope * (1 / self.kernel.rate)
         if self.kernel.power == self.metric.power:
             return slope * float(self.metric.power)
         return slope * (gauge + 1e-30).rsqrt() if self.metric.power == 2 else slope * gauge * 2.0

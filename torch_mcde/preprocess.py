@@ -10,10 +10,11 @@ from torch_mcde import support
 from torch_mcde.inputs import group_rows, widen
 from torch_mcde.state import Stored
 
-PreprocessName = Literal["whiten", "standardize", "none"]
+PreprocessName = Literal["whiten", "standardize", "none", "robust", "shrunk"]
 BoundaryName = Literal["reflect", "transform"]
 
 FLAT_WIDTH = 1e-3  # of the density across a direction without spread, relative to the columns' spread
+SHRINKAGE = 0.3  # the share by which a covariance that few rows estimate is moved toward the identity
 WILD = 1e4  # a value this many central ranges out would crush the rest of its column
 
 
@@ -27,11 +28,9 @@ def wild_rows(x: Tensor) -> Tensor:
     return wild & (wild.sum() <= len(x) // 4)
 
 
-def shrink(covariance: Tensor, n: int) -> Tensor:
-    """Shrink toward a multiple of the identity by the OAS rule (Chen et al., 2010)."""
-    dim, level, square = len(covariance), covariance.diagonal().mean(), covariance.square().mean()
-    share = ((square + level**2) / ((n + 1) * (square - level**2 / dim)).clamp_min(1e-30)).clamp(0.01, 1)
-    return (1 - share) * covariance + torch.diag(share * level.expand(dim))
+def shrink(covariance: Tensor, share: float) -> Tensor:
+    """Move a covariance toward the multiple of the identity that has its trace."""
+    return (1 - share) * covariance + torch.diag(share * covariance.diagonal().mean().expand(len(covariance)))
 
 
 class Preprocess(Stored):
@@ -75,18 +74,23 @@ class Preprocess(Stored):
         if bool(flat.all()):
             raise ValueError("All rows of x are identical, so they have no density.")
         if constant := [j for j in self._walled if bool(flat[j])]:
-            raise ValueError(
-                f"Column {constant[0]} is constant, so it cannot be reflected. Remove its bounds."
-            )
+            raise ValueError(f"Column {constant[0]} is constant, so it cannot be reflected. Remove its bounds.")
+        if kind == "robust":  # the mean absolute deviation from the median, which outliers inflate less
+            scale = w @ (y - y[w > 0].median(0).values).abs_()
         scale = scale.where(~flat, (FLAT_WIDTH * scale[~flat].median()).maximum(1e-6 * center.abs()))
-        if kind == "none":
-            scale, flat = torch.ones_like(scale), torch.zeros_like(flat)
+        if kind in ("none", "shrunk"):  # all columns keep one unit
+            unit = 1.0 if kind == "none" else float(torch.linalg.vector_norm(spread)) / len(scale) ** 0.5
+            scale, flat = torch.full_like(scale, unit), torch.zeros_like(flat)
         rotation, log_det = y.new_empty(0), -scale.log().sum()
         free = ~flat
         free[self._walled] = False  # mirrored data are uncorrelated in these columns
-        if kind == "whiten" and len(mixed := free.nonzero()[:, 0]) > 1:
+        if kind in ("whiten", "shrunk") and len(mixed := free.nonzero()[:, 0]) > 1:
             rounding = torch.finfo(x.dtype).eps * (3 + (center / scale)[mixed].abs().max())
-            block, flat[mixed], more = _whiten(spread[:, mixed].div_(scale[mixed]), n, float(rounding))
+            spread = spread[:, mixed].div_(scale[mixed])
+            covariance = spread.T @ spread
+            if kind == "shrunk" or n <= len(mixed) + 1:  # or whitening would put all points equally far apart
+                covariance = shrink(covariance, SHRINKAGE)
+            block, flat[mixed], more = whitening(covariance, float(rounding))
             rotation, log_det = torch.diag(torch.ones_like(scale)), log_det + more
             rotation[mixed[:, None], mixed] = block
         self.active, self.flat = (~flat).nonzero()[:, 0].tolist(), flat.nonzero()[:, 0].tolist()
@@ -96,9 +100,7 @@ class Preprocess(Stored):
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return the chain's coordinates, and what turns a log density in them into one in the user's units."""
-        y, log_factor = self._warp(widen(x))
-        z = self._affine(y)
-        log_factor = log_factor + self.log_det
+        z, log_factor = self.coordinates(x)
         if self.bounds:
             valid = support.inside(x, self.bounds, self.boundary == "transform").all(1)
             log_factor = log_factor.where(valid, -math.inf)
@@ -106,6 +108,12 @@ class Preprocess(Stored):
             return z, log_factor
         across = z[:, self.flat].square().sum(1) + len(self.flat) * math.log(2 * math.pi)
         return z[:, self.active], log_factor - across / 2
+
+    def coordinates(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return all D coordinates, the flat ones too, and the map's log Jacobian."""
+        y, log_jacobian = self._warp(widen(x))
+        z = (y - self.center) / self.scale
+        return z @ widen(self.rotation) if self.rotation.numel() else z, log_jacobian + self.log_det
 
     def inverse(self, z: Tensor, across: Tensor) -> Tensor:
         """Return rows in the user's units, from the chain's coordinates and those across the flat directions."""
@@ -124,9 +132,7 @@ class Preprocess(Stored):
         """Return the walls of the reflected columns."""
         if not self.bounds or not self._walled:
             return None
-        low, high = ((widen(self.center).new_tensor(self.bounds).T - self.center) / self.scale)[
-            :, self.active
-        ]
+        low, high = ((widen(self.center).new_tensor(self.bounds).T - self.center) / self.scale)[:, self.active]
         return support.Mirrors.at(low, high, [self.bounds[j] for j in self.active])
 
     def _warp(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -134,33 +140,22 @@ class Preprocess(Stored):
             return support.warp(x, self.bounds)
         return x, x.new_zeros(x.shape[0])
 
-    def _affine(self, y: Tensor) -> Tensor:
-        z = (y - self.center) / self.scale
-        return z @ widen(self.rotation) if self.rotation.numel() else z
-
     def _check_bounds(self, x: Tensor) -> None:
         if not self.bounds:
             return
         if len(self.bounds) != x.shape[1]:
             raise ValueError(f"bounds has {len(self.bounds)} entries, but x has {x.shape[1]} columns.")
         strict = self.boundary == "transform"
-        valid = support.inside(x, self.bounds, strict) & (
-            support.inside(widen(x), self.bounds, True) | (not strict)
-        )
+        valid = support.inside(x, self.bounds, strict) & (support.inside(widen(x), self.bounds, True) | (not strict))
         if len(outside := (~valid).nonzero()):
             i, j = outside[0].tolist()
             hint = ' boundary="transform" excludes the bounds themselves; "reflect" allows them.' * strict
-            raise ValueError(
-                f"x[{i}, {j}] = {x[i, j]:g} is outside the bounds {tuple(self.bounds[j])}.{hint}"
-            )
+            raise ValueError(f"x[{i}, {j}] = {x[i, j]:g} is outside the bounds {tuple(self.bounds[j])}.{hint}")
 
 
-def _whiten(spread: Tensor, n: int, rounding: float) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the whitening of standardised columns, the mask of flat directions and the log determinant."""
-    correlation, dim = spread.T @ spread, spread.shape[1]
-    if n <= dim + 1:  # plain whitening would put all points at one distance from each other
-        correlation = shrink(correlation, n)
-    values, vectors = torch.linalg.eigh(correlation)
+def whitening(covariance: Tensor, rounding: float = 0.0) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the whitening for variances near one, the mask of its flat directions and its log determinant."""
+    (values, vectors), dim = torch.linalg.eigh(covariance), len(covariance)
     flat = values < min(1e-7, dim * max(1e-14, 4 * rounding**2))
     factors = values.where(~flat, FLAT_WIDTH**2).rsqrt()
     if bool(flat.any()):

@@ -1,6 +1,7 @@
 """Conformal p-values, and the score above which a row is flagged."""
 
 import math
+import warnings
 
 import torch
 from torch import Tensor
@@ -40,4 +41,10 @@ def threshold(calibration: Tensor, alarm_rate: float) -> Tensor:
     """
     ranked = _ranked(calibration)
     allowed = math.floor(check_share("alarm_rate", alarm_rate) * (len(ranked) + 1) + 1e-9)
+    if not allowed:
+        warnings.warn(
+            f"No new row can be flagged: alarm_rate={alarm_rate:g} needs at least {math.ceil(1 / alarm_rate - 1)} "
+            f"calibration rows, and there are {len(ranked)}. Raise alarm_rate, or rank rows by their scores.",
+            stacklevel=2,
+        )
     return ranked[-min(allowed, len(ranked))] if allowed else ranked.new_tensor(math.inf)

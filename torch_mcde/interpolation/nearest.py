@@ -69,8 +69,9 @@ class Nearest(Cellular):
         """For each cell, the log of the sum of its samples' weights, and of their squares."""
         rng, unit = np.random.default_rng(self.seed), self._box.log_prob(self._box.low[None])
         sums = self.chain.z.new_zeros(2, len(self.chain.z))
-        for start in range(0, self._n, 4 * BATCH):
-            size = min(4 * BATCH, self._n - start)
+        batch = min(4 * BATCH, 2**22 // self.chain.dim)
+        for start in range(0, self._n, batch):
+            size = min(batch, self._n - start)
             z, log_g = draw_mixture(self._mixture, replace(self.chain, mirrors=None), size, rng)
             inside = self._box.holds(z)
             weights = (unit - log_g[inside]).exp()  # in units of the box's volume, which could overflow

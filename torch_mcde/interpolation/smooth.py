@@ -47,14 +47,13 @@ class Smooth(Sampled):
 
 
 def _mean_shift(points: Chain, log_sigma: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-    """Return the step from each point to the kernel-weighted mean around it, and the log KDE there."""
+    """Return the step from each point to the kernel-weighted mean around it, and the log kernel sum there."""
     guide = replace(points, reducer=replace(points.reducer, bump=Bump()))
     own = torch.arange(len(points.z), device=points.z.device)
     if len(own) > GUIDE_POINTS:
         rows, counts = choose(points.log_w, GUIDE_POINTS, rng, even=True).unique(return_counts=True)
         guide = replace(guide, z=points.z[rows], log_w=(counts.to(points.z) / GUIDE_POINTS).log())
         own = torch.full_like(own, -1).index_put_((rows,), own[: len(rows)])
-    with torch.enable_grad():
-        z = points.z.clone().requires_grad_()
-        log_kde = guide.log_kde(z, log_sigma, own).logaddexp(points.log_w + guide.log_peak(log_sigma))
-        return torch.autograd.grad(log_kde.sum(), z)[0] * (2 * log_sigma).exp(), log_kde.detach()
+    shift, log_others = guide.reducer.mean_shift(points.z, guide.z, log_sigma, guide.log_w, own)
+    log_sum = log_others.logaddexp(points.log_w)
+    return shift * (log_others - log_sum).exp()[:, None], log_sum

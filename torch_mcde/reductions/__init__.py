@@ -1,7 +1,7 @@
 """All work over pairs of points, behind one interface: `Reducer`."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -57,6 +57,20 @@ class Reducer:
             return x.sum(1)
         slope = log_h.ndim == 0 and (memo is not None or (log_h.requires_grad and torch.is_grad_enabled()))
         return _LogSum.apply(x, y, log_h, log_w, skip, self, slope, memo or Memo())
+
+    def mean_shift(
+        self, x: Tensor, y: Tensor, log_h: Tensor, log_w: Tensor, skip: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """Return the step from each ``x`` to the mean of the ``y`` under the terms of `log_sum`, and that sum.
+
+        The kernel must have tails and the metric be Euclidean. No gradient is recorded.
+        """
+        with torch.no_grad(), torch.autocast(y.device.type, enabled=False):
+            log_sum, top = self.log_sum(x, y, log_h, log_w - log_w.max(), skip), log_w.max()
+            pairs = _pairs(x, y, log_h, log_w - top, skip, replace(self.bump, stepping=True))
+            backend = choose(self.backend, x, y, self.bump)
+            steps = stable.gradients(backend, pairs, self.dtype, log_sum, torch.ones_like(log_sum))[0]
+            return steps * log_h.exp(), log_sum + top
 
     def nearest(self, x: Tensor, y: Tensor, k: int, skip: Tensor | None = None) -> Tensor:
         """Return the ``(M, k)`` indices of the nearest ``y``, the nearest first, leaving out ``skip``."""

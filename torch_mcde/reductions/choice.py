@@ -15,7 +15,7 @@ BackendName = Literal["auto", "keops", "torch", "numba"]
 
 # On the CPU, below these sizes the tiles are done before Numba would be loaded, let alone compiled.
 FUSED_POINTS, FUSED_PAIRS = 4096, 2**22
-FUSED_DIM = 128  # above this a matrix product is quicker, where the kernel allows one
+FUSED_DIM = 128  # above this a matrix product is quicker, where the metric allows one
 
 
 def _load(name: str) -> Backend:
@@ -48,5 +48,5 @@ def choose(name: str, x: Tensor, y: Tensor, bump: Bump) -> Backend:
     if name == "numba" and y.device.type != "cpu":
         raise ValueError(f'backend="numba" runs on the CPU, but the points are on {y.device}. Use backend="auto".')
     large = len(y) >= FUSED_POINTS and len(x) * len(y) >= FUSED_PAIRS
-    fused = name == "auto" and large and (y.shape[1] <= FUSED_DIM or bump != Bump())
+    fused = name == "auto" and large and (y.shape[1] <= FUSED_DIM or bump.metric.p != 2)
     return _load("fused") if fused or name == "numba" else tiles

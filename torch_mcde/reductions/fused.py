@@ -29,7 +29,7 @@ TREE_DIM = 8  # up to here a k-d tree finds neighbours faster than brute force
 @functools.cache
 def _program(job: str, bump: Bump, symmetric: bool, dtype: np.dtype) -> Any:
     """Return the loop over the tiles, compiled for one job."""
-    variant = f"{job} {bump.kernel_name} {bump.metric_name} {symmetric} {dtype}"
+    variant = f"{job} {bump.kernel_name} {bump.metric_name} {bump.stepping} {symmetric} {dtype}"
     p, peaks, to_columns = float(bump.metric.p), job == "peaks", symmetric or job == "pulls"
     span, empty = VECTOR_BYTES // dtype.itemsize * VECTORS, -math.inf if peaks else 0.0
 

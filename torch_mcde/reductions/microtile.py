@@ -135,11 +135,12 @@ class _Step:
 
 @intrinsic(prefer_literal=True)
 def step(typing: Any, variant: Any, arrays: Any, i: Any, j: Any, start: Any) -> Any:
-    """``variant`` is the literal ``"job kernel metric symmetric"``; ``start`` numbers the block's first column."""
-    job, kernel, metric, symmetric = variant.literal_value.split()[:4]
+    """``variant`` is the literal ``"job kernel metric stepping symmetric"``; ``start`` numbers the block's first column."""
+    job, kernel, metric, stepping, symmetric = variant.literal_value.split()[:5]
+    bump = Bump(kernel, metric, stepping == "True")
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        getattr(_Step(context, builder, signature, args, Bump(kernel, metric), symmetric == "True"), job)()
+        getattr(_Step(context, builder, signature, args, bump, symmetric == "True"), job)()
         return context.get_dummy_value()
 
     return types.none(variant, arrays, types.intp, types.intp, types.intp), generate

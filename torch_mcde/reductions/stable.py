@@ -10,7 +10,7 @@ from torch_mcde.reductions.pairs import NOTHING, Backend, Pairs
 from torch_mcde.reductions.ranks import total
 
 # Below this sum a point is lonely: back ends may drop terms under 1e-30, and float32 rounds the exponent.
-LONELY = 1e-15
+LONELY = 1e-18
 # Near the edge of a compact kernel, 1 - t cancels.
 EDGE = 1e-3
 

@@ -12,9 +12,17 @@ from torch_mcde.reductions.pairs import Pairs
 LOG2_E = math.log2(math.e)
 
 
+def _is_gaussian(bump: Bump) -> bool:
+    return (bump.kernel_name, bump.metric_name) == ("gaussian", "euclidean")
+
+
+def _is_wide(pairs: Pairs) -> bool:
+    return pairs.bump.metric.p == 2 and pairs.x.shape[1] > 8
+
+
 def float32_radius(pairs: Pairs) -> float:
-    if pairs.bump != Bump():
-        return 500.0
+    if not _is_gaussian(pairs.bump):  # the others are too sensitive near distance zero for a float32 product
+        return 0.0 if _is_wide(pairs) else 500.0
     try:
         exact = torch.get_float32_matmul_precision() == "highest"
     except RuntimeError:  # the user set the precision for one library alone
@@ -24,9 +32,9 @@ def float32_radius(pairs: Pairs) -> float:
 
 def _by_product(pairs: Pairs) -> bool:
     """Say whether distances may come from ``|x|² + |y|² - 2 x·y``, which cancels far from the origin."""
-    if pairs.bump != Bump():
-        return False
-    return pairs.x.dtype == torch.float32 or float(pairs.x.square().sum(1).max()) < 1e6
+    if pairs.x.dtype == torch.float32:
+        return _is_gaussian(pairs.bump)
+    return (_is_gaussian(pairs.bump) or _is_wide(pairs)) and float(pairs.x.square().sum(1).max()) < 1e7
 
 
 def _tiles(pairs: Pairs) -> Iterator[tuple[slice, slice, bool]]:
@@ -90,7 +98,7 @@ def _gaussian_sums(pairs: Pairs, moment: bool) -> Tensor:
 
 
 def sums(pairs: Pairs, shift: Tensor | None, moment: bool) -> Tensor:
-    if shift is None and _by_product(pairs):
+    if shift is None and _is_gaussian(pairs.bump) and _by_product(pairs):
         return _gaussian_sums(pairs, moment)
     out, w = pairs.x.new_zeros(1 + moment, len(pairs.x)), pairs.log_w.exp()
     for rows, columns, mirrored, gauge in _gauges(pairs):
@@ -113,7 +121,8 @@ def peaks(pairs: Pairs) -> Tensor:
 
 
 def pulls(pairs: Pairs, scale: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
-    bump, log_w, product = pairs.bump, pairs.log_w, _by_product(pairs)
+    bump, log_w = pairs.bump, pairs.log_w
+    product = (bump.kernel.power == 2 or bump.stepping) and _by_product(pairs)  # other pulls grow as 1 / d
     on_x, on_y = torch.zeros_like(pairs.x), torch.zeros_like(pairs.y)
     for rows, columns, mirrored, gauge in _gauges(pairs):
         x, y, t = pairs.x[rows], pairs.y[columns], bump.argument(gauge)
