@@ -45,7 +45,7 @@ def reasons(detector: LatentAnomalyDetector, table: Table, result: Columns) -> d
         shares, columns = (squares / squares.sum(1, keepdim=True).clamp_min(1e-30)).topk(min(3, x.shape[1]))
         named = [[table.names[column] for column in row] for row in columns.tolist()]
         causes = [list(zip(*row, strict=True)) for row in zip(named, shares.tolist(), strict=True)]
-    elif isinstance(detector.encoder, torch.nn.Identity) and hasattr(detector.scorer, "explain"):
+    elif isinstance(detector.encoder, torch.nn.Identity):
         causes = [list(explanation.columns) for explanation in detector.scorer.explain(x, names=table.names)]
     else:
         return {}

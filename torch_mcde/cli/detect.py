@@ -2,6 +2,7 @@
 
 import math
 import sys
+import warnings
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -56,7 +57,9 @@ def _fit(args: Namespace, scratch: Path, out: Path) -> tuple[LatentAnomalyDetect
         cli.model.alarm_rate = cli.config.model.alarm_rate = args.alarm_rate
     cli.config.trainer.default_root_dir = str(out.resolve())  # where test and predict look for model.ckpt
     table = data.test_table  # a bad file is refused before the training
-    cli.trainer.fit(cli.model, datamodule=data)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Storing .* max_points=None")  # the summary says so, and names the flag
+        cli.trainer.fit(cli.model, datamodule=data)
     cli.trainer.save_checkpoint(scratch / "model.ckpt", weights_only=False)
     (scratch / "config.yaml").write_text(cli.parser.dump(cli.config, skip_none=False), encoding="utf-8")
     return cli.model, table

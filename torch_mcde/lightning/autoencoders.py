@@ -103,7 +103,7 @@ class ConvAutoencoder(Denoising):
         channels, height, width = shape
         down: list[nn.Module] = []
         up: list[nn.Module] = []
-        while not down or max(height, width) > 8:  # halve the image, and double its channels
+        while len(down) < 4 or max(height, width) > 8:  # halve the image, at least twice, and add channels
             wider = min(2 * channels, 64) if down else 16
             padding = (1 - height % 2, 1 - width % 2)
             down += [nn.Conv2d(channels, wider, 3, 2, 1), nn.SiLU()]

@@ -1,4 +1,4 @@
-"""One score from several signals, and the scores of normal rows to compare it with."""
+"""One score from the latent density and the reconstruction error, and the scores of normal rows to compare it with."""
 
 import torch
 from torch import Tensor
@@ -29,7 +29,7 @@ class Calibration(Stored):
         self._assign(signals=signals, held_out=(held_out | ~held_out.any()).to(signals.device))
 
     def forward(self, signals: Tensor, columns: slice) -> Tensor:
-        """Return the score of new rows: one signal as it is, or the mean of several on a common scale."""
+        """Return the score of new rows: one signal as it is, or a weighted mean of both on a common scale."""
         return self._combine(signals[:, columns], self.signals[self.held_out, columns])
 
     def fitted(self, columns: slice) -> Tensor:
@@ -48,4 +48,7 @@ class Calibration(Stored):
 
     @staticmethod
     def _combine(signals: Tensor, reference: Tensor) -> Tensor:
-        return (signals if signals.shape[1] == 1 else _standardize(signals, reference)).mean(1)
+        if signals.shape[1] == 1:
+            return signals[:, 0].clone()
+        density, error = _standardize(signals, reference).unbind(1)
+        return (2 * density + error) / 3  # the error alone is the weaker signal
