@@ -63,7 +63,7 @@ def fitted():
 @pytest.mark.parametrize("encoder", ["mlp", "conv", "vae", "none"])
 def test_each_encoder_finds_anomalies_and_survives_a_checkpoint(encoder, device, tmp_path):
     shape = (-1, 1, 4, 4) if encoder == "conv" else (-1, 16)
-    (x, labels), run = labelled(), trainer(accelerator=torch.device(device).type, devices=1, max_epochs=12)
+    (x, labels), run = labelled(), trainer(accelerator=torch.device(device).type, devices=1, max_epochs=25)
     detector = fit(sheet(200).view(shape), encoder, run=run)
     run.save_checkpoint(tmp_path / "model.ckpt")
     loaded = LatentAnomalyDetector.load_from_checkpoint(tmp_path / "model.ckpt", "cpu", weights_only=True)

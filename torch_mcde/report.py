@@ -190,7 +190,8 @@ def _draw_rows(axes: Axes, table: Table, result: Columns, why: dict[int, str]) -
         axes.text(x, 0, heading, weight="bold", clip_on=True)
         for line, (index, cell) in enumerate(zip(top, cells, strict=True), start=1):
             axes.text(x, line, cell, color=_FLAGGED if result["anomaly"][index] else "black", clip_on=True)
-    axes.set(title="Highest scores", ylim=(_TOP + 0.5, -1))
+    axes.set_title("Highest scores", loc="left", x=0.03)
+    axes.set(xlim=(-0.03, 1), ylim=(_TOP + 0.5, -1))
     axes.set_axis_off()
 
 

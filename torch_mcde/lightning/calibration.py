@@ -1,5 +1,7 @@
 """One score from the latent density and the reconstruction error, and the scores of normal rows to compare it with."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -9,7 +11,9 @@ from torch_mcde.state import Stored
 def _standardize(signals: Tensor, reference: Tensor) -> Tensor:
     """Centre each column on the reference's median, in units of its mean absolute deviation."""
     median = reference.median(0).values
-    spread = (reference - median).abs().mean(0)
+    deviations = (reference - median).abs()
+    cap = deviations.kthvalue(math.ceil(0.9 * len(reference)), dim=0).values  # one wild row must not set the scale
+    spread = deviations.minimum(cap.where(cap > 0, math.inf)).mean(0)
     return (signals - median) / torch.where(spread > 0, spread, 1)
 
 

@@ -170,13 +170,13 @@ class LatentAnomalyDetector(Stored, LightningModule):
     def _signals(density: Tensor, encoded: Columns) -> Tensor:
         if "error" not in encoded:
             return density.unsqueeze(1)
-        return torch.stack([density, encoded["error"].to(density).clamp_min(1e-30).log()], dim=1)
+        return torch.stack([density, encoded["error"].to(density).sqrt()], dim=1)
 
     @staticmethod
     def _result(scores: Tensor, p_values: Tensor, anomaly: Tensor, signals: Tensor) -> Columns:
         result = {"score": scores, "p_value": p_values, "anomaly": anomaly, "density": signals[:, 0].clone()}
         if signals.shape[1] > 1:
-            result["reconstruction"] = signals[:, 1].exp()
+            result["reconstruction"] = signals[:, 1].square()
         return result
 
     # Training
