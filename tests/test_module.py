@@ -194,6 +194,16 @@ def test_copies_and_state_dicts_give_the_same_density(interpolation):
         assert torch.equal(other.nll(), density.nll())
 
 
+def test_results_follow_data_that_is_only_reordered_in_place():
+    x, weights = cloud(30, 2), torch.arange(30) % 3 + 1.0
+    density = MCDEDensity(bandwidth=0.5, sharpness=1).fit(x, weights=weights)
+    density.points.data[:] = x.flip(0)
+    density.weights.data[:] = density.weights.flip(0)
+    assert_close(
+        density.stationary().flip(0), MCDEDensity(bandwidth=0.5, sharpness=1).fit(x, weights=weights).stationary()
+    )
+
+
 def test_fit_keeps_its_own_copy_of_the_rows():
     x = cloud(30, 2)
     density, q = MCDEDensity().fit(x), x.clone()

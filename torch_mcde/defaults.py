@@ -11,7 +11,7 @@ from torch_mcde.density import MCDEDensity
 from torch_mcde.preprocess import wild_rows
 from torch_mcde.scores import WIDE, global_scores, tie_copies
 
-CORE = 0.7  # the share of contaminated rows that is taken for normal
+CORE = 0.8  # the share of contaminated rows that is taken for normal
 FRINGE_WEIGHT = 0.01  # of the others: too little to hide a cluster of anomalies, enough to keep a sparse mode
 
 
@@ -35,11 +35,12 @@ def fit_default(x: Tensor, method: str, novelty: bool, cosine: bool, progress: b
         density = MCDEDensity(bandwidth="loo", sharpness=1, kernel="exponential", preprocess="standardize")
         return _widened(density.fit(x, progress=progress), 1.5), "step"
     density = MCDEDensity(bandwidth=1.0, sharpness=1, kernel="exponential", preprocess="robust").fit(x)
-    _widened(density, 0.2 * _spread(density))
-    for _ in range(3):  # anomalies that come in groups would vouch for each other
+    _widened(density, 0.5 * _spread(density))
+    for _ in range(2):  # under a narrow kernel alone, anomalies that come in groups would vouch for each other
         scores = tie_copies(global_scores(density, None), x)
         core = scores <= scores.kthvalue(math.ceil(CORE * len(x))).values
         density._assign(weights=torch.ones_like(density.weights).masked_fill(~core, FRINGE_WEIGHT))
+        _widened(density, 0.5)
     return density, "global"
 
 

@@ -253,12 +253,11 @@ class MCDEDensity(Estimate):
         return draft
 
     def _adopt(self, draft: Self) -> Self:
+        """Take over another module's fit, keeping the parameters that an optimiser may hold."""
         self._assign(**draft._buffers, **draft._parameters)  # type: ignore[arg-type]
-        self.frame, self.learns_sharpness, self._cache = (
-            draft.frame.train(self.training),
-            draft.learns_sharpness,
-            draft._cache,
-        )
+        self.frame = draft.frame.train(self.training)
+        for name in (*self._saved, "_cache"):
+            setattr(self, name, getattr(draft, name))
         return self
 
     def _search(self, tick: Callable[[], object], unwhiten: bool = False) -> Search:

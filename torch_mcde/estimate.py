@@ -26,8 +26,16 @@ class NotFittedError(RuntimeError):
     """A module was used before ``fit``."""
 
 
-def bits(x: Tensor) -> Tensor:
+def _bits(x: Tensor) -> Tensor:
     return x.detach().reshape(-1).view(torch.int64 if x.element_size() == 8 else torch.int32)
+
+
+def checksum(x: Tensor) -> Tensor:
+    """Return an integer that changes with the values of a vector or matrix, or their order, on any device alike."""
+    words = x.detach().reshape(len(x), -1).contiguous().view(torch.int32)
+    sums = torch.cat([words.sum(0, dtype=torch.int32), words.sum(1, dtype=torch.int32)])
+    factors = torch.arange(1, len(sums) + 1, device=x.device) * 0x2545F4914F6CDD1D
+    return (sums * (factors ^ (factors >> 29) | 1)).sum()
 
 
 class Estimate(Stored):
@@ -98,6 +106,7 @@ class Estimate(Stored):
     def _params(self, log_bandwidth: Tensor | None = None, log_sharpness: Tensor | None = None) -> Params:
         log_h = widen(self.log_bandwidth if log_bandwidth is None else log_bandwidth)
         log_beta = widen(self.log_sharpness if log_sharpness is None else log_sharpness)
+        log_beta = log_beta.where(log_beta > -1e-4, -2e-4 - log_beta)  # an optimiser bounces off β = 1, smoothly there
         if not self.learns_sharpness:
             fixed = 1.0 if isinstance(self.sharpness_rule, str) else self.sharpness_rule
             log_beta = torch.full_like(log_beta, math.log(fixed))
@@ -113,7 +122,7 @@ class Estimate(Stored):
             self.n_samples,
             self.seed,
         )
-        sums = torch.stack([bits(part).sum() for part in (self.points, self.weights, self.anchor)])
+        sums = torch.stack([checksum(part) for part in (self.points, self.weights, self.anchor)])
         return sums + zlib.crc32(repr(options).encode())
 
     def _build(self, groups: Tensor | None) -> tuple[Interpolation, Tensor]:
@@ -130,8 +139,9 @@ class Estimate(Stored):
         self._require_fit()
         if torch.compiler.is_exporting():
             return self._build(None)
-        setup = (self._data_key()[1:].tolist(), self.backend, self.points.device, self.points.dtype)
-        key = (setup, self._data_key()[0].item(), self.points.shape)
+        points, *rest = self._data_key().tolist()
+        setup = (rest, self.backend, self.points.device, self.points.dtype)
+        key = (setup, points)
         if self._cache is None or self._cache[0] != key:
             with plain_mode(False):
                 view, log_factor = self._build(group_rows(self.points))
@@ -147,7 +157,7 @@ class Estimate(Stored):
     def _normalizer(self) -> Normalizer:
         """Return the normaliser at the current parameters. Its gradient is computed only if it is used."""
         self._require_fit()
-        key = torch.cat([self._data_key(), bits(self.log_bandwidth).long(), bits(self.log_sharpness).long()])
+        key = torch.cat([self._data_key(), _bits(self.log_bandwidth).long(), _bits(self.log_sharpness).long()])
         if torch.compiler.is_exporting():
             message = "The parameters have changed: call eval() on the module, then export it again."
             torch._assert_async((key == self.known_key).all(), message)

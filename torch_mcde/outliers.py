@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 from torch_mcde import inputs, scores, thresholds
 from torch_mcde.defaults import fit_default
 from torch_mcde.density import MCDEDensity
-from torch_mcde.estimate import NotFittedError, bits
+from torch_mcde.estimate import NotFittedError, checksum
 from torch_mcde.explanations import Explanation, explain
 from torch_mcde.inputs import Data, eager, narrow
 from torch_mcde.state import Stored
@@ -94,8 +94,7 @@ class OutlierScorer(Stored):
             warnings.warn(message, stacklevel=2)
         if self.chooses_density:
             chosen, method = fit_default(x[stored], self.method, self.novelty, self.geometry == "cosine", progress)
-            self.density.to(x.device).load_state_dict(chosen.state_dict())
-            self.density._cache = chosen._cache
+            self.density._adopt(chosen)
         else:
             method = self._method_for_own_density()
             self.density.fit(x[stored], progress=progress)
@@ -217,7 +216,7 @@ class OutlierScorer(Stored):
     def _key(self) -> Tensor:
         """Return checksums of the density and k that survive a change of dtype."""
         parts = (self.density.points, self.density.log_bandwidth, self.density.log_sharpness)
-        return torch.stack([bits(part.float()).sum() for part in parts]) + (self.k or 0)
+        return torch.stack([checksum(torch.atleast_1d(part).float()) for part in parts]) + (self.k or 0)
 
     @eager
     @torch.no_grad()

@@ -1,0 +1,66 @@
+"""The examples and the manual's code run as they stand, and the package keeps its layers."""
+
+import ast
+import re
+import runpy
+from pathlib import Path
+
+import matplotlib
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# The range of the last number that each example prints.
+EXAMPLES = {
+    "density_plot": (0.97, 1.03),
+    "learn_bandwidth": (-0.03, 0.03),
+    "out_of_distribution": (0.93, 1),
+    "shape_an_encoder": (0.3, 10),
+}
+# A module may import from its own line and from those below it.
+LAYERS = [
+    "__init__ __main__ cli report",
+    "lightning sklearn",
+    "tables",
+    "outliers",
+    "defaults explanations scores thresholds",
+    "density functional",
+    "distribution estimate fitting sharpness",
+    "bandwidth",
+    "interpolation",
+    "chain integration preprocess",
+    "reductions",
+    "inputs kernels state support",
+]
+
+matplotlib.use("Agg")
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem)
+def test_example(path, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(path), run_name="__main__")
+    low, high = EXAMPLES[path.stem]
+    assert low <= float(capsys.readouterr().out.split()[-1]) <= high
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_code_and_links_of_a_page(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, namespace = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
+    for code in re.findall(r"^```python\n(.*?)^```", text, re.S | re.M):
+        exec(compile(code, page.name, "exec"), namespace)
+    links = re.findall(r"\]\((?!https?:)([^)#]+)", text)
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_imports_point_one_way():
+    depth = {name: index for index, line in enumerate(LAYERS) for name in line.split()}
+    upward = []
+    for path in (ROOT / "torch_mcde").rglob("*.py"):
+        own = Path(path.relative_to(ROOT / "torch_mcde").parts[0]).stem
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.partition(".")[0] == "torch_mcde":
+                names = node.module.split(".")[1:2] or [alias.name for alias in node.names]
+                upward += [(path.name, name) for name in names if depth.get(name, 0) < depth[own]]
+    assert upward == []
