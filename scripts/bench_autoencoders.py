@@ -4,9 +4,14 @@ python scripts/bench_autoencoders.py digits
 python scripts/bench_autoencoders.py fashion [--data FOLDER]
 python scripts/bench_autoencoders.py alarms --data FOLDER   # ADBench's .npz files, with X and y
 python scripts/bench_autoencoders.py tables --data FOLDER
+python scripts/bench_autoencoders.py scale                  # torch-mcde detect on large CSV files
 """
 
 import argparse
+import resource
+import subprocess
+import sys
+import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -81,8 +86,22 @@ def tables(args: argparse.Namespace) -> Rows:
             )
 
 
+def scale(args: argparse.Namespace) -> Rows:
+    """Time the whole command on five Gaussian clusters in ten columns."""
+    rng = np.random.default_rng(args.seed)
+    for count in (100_000, 1_000_000):
+        with tempfile.TemporaryDirectory() as folder:
+            x = rng.normal(size=(count, 10)) + 4 * rng.normal(size=(5, 10))[rng.integers(5, size=count)]
+            np.savetxt(f"{folder}/rows.csv", x, fmt="%.4f", delimiter=",")
+            command = [sys.executable, "-m", "torch_mcde", "detect", "rows.csv", "--encoder", args.encoder or "none"]
+            start = time.perf_counter()
+            subprocess.run(command, cwd=folder, check=True, capture_output=True)
+        peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+        yield f"{count:,} rows", {"seconds": time.perf_counter() - start, "peak GB": peak}
+
+
 def main() -> None:
-    tasks = {"digits": images, "fashion": images, "alarms": alarms, "tables": tables}
+    tasks = {"digits": images, "fashion": images, "alarms": alarms, "tables": tables, "scale": scale}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("task", choices=tasks)
     parser.add_argument("--data", type=Path, help="the folder of the data")
@@ -99,7 +118,8 @@ def main() -> None:
                 print(f"{'':16}", *(f"{column:>15}" for column in row))
             rows.append(list(row.values()))
             print(f"{name:16}", *(f"{value:15.4f}" for value in rows[-1]), flush=True)
-    print(f"{'mean':16}", *(f"{value:15.4f}" for value in np.mean(rows, axis=0)))
+    if args.task != "scale":
+        print(f"{'mean':16}", *(f"{value:15.4f}" for value in np.mean(rows, axis=0)))
     print(f"{time.perf_counter() - start:.0f} s on {torch.get_num_threads()} thread(s)")
 
 

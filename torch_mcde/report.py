@@ -83,7 +83,7 @@ def summarize(detector: LatentAnomalyDetector, table: Table, result: Columns, fi
 def describe(summary: dict[str, Any]) -> str:
     """Put the figures of ``summarize`` into a few lines."""
     rows, flagged, rate, cap = (summary[name] for name in ("rows", "flagged", "alarm_rate", "max_points"))
-    lines = [f"Scored {rows:,} rows of {' x '.join(map(str, summary['row_shape']))} values."]
+    lines = [f"Scored {rows:,} rows of size {' x '.join(map(str, summary['row_shape']))}."]
     lines += [f"  {_plain(note, 500)}" for note in summary["notes"]]
     lines += ["Fitted on {fitted_rows:,} rows (encoder: {encoder}).".format_map(summary)]
     if cap is not None and summary["fitted_rows"] > cap:
@@ -147,13 +147,13 @@ def _draw_scores(axes: Axes, result: Columns, threshold: float | None) -> None:
     limit += 3 * (limit - low) if limit > middle else math.inf  # one wild score must not squeeze the rest
     shown = scores.clamp_max(limit)
     groups = [shown[~flagged].numpy(), shown[flagged].numpy()]
-    axes.hist(groups, 50, stacked=True, color=[_NORMAL, _FLAGGED], label=["normal", "flagged"], log=True)
-    axes.yaxis.set_major_formatter("{x:,.0f}")
+    axes.hist(groups, 50, stacked=True, color=[_NORMAL, _FLAGGED], label=["normal", "flagged"], log=len(scores) > 200)
+    axes.yaxis.set_major_formatter("{x:,g}")
     axes.yaxis.set_minor_formatter("")
     if threshold is not None:
         axes.axvline(threshold, color="black", linestyle="--", label="threshold")
     label = "score (the last bar holds all higher ones)" if scores.max() > limit else "score"
-    axes.set(title="Scores", xlabel=label, ylabel="rows", ylim=(0.7, None))
+    axes.set(title="Scores", xlabel=label, ylabel="rows", ylim=(0.7 if len(scores) > 200 else 0, None))
     axes.legend(frameon=False)
 
 
@@ -172,9 +172,9 @@ def _draw_map(axes: Axes, detector: LatentAnomalyDetector, table: Table, result:
             points = z @ torch.pca_lowrank(z, q=min(6, *z.shape))[2][:, [0, min(1, len(z) - 1)]]
         title = "Map of the rows" if isinstance(detector.encoder, torch.nn.Identity) else "Map of the latents"
         axes.set(title=title, xlabel="principal component 1", ylabel="principal component 2")
-    flagged = result["anomaly"][shown]
-    axes.plot(*points[~flagged].T.numpy(), ".", color=_NORMAL, alpha=0.5, markeredgewidth=0)
-    axes.plot(*points[flagged].T.numpy(), ".", color=_FLAGGED)
+    flagged, size = result["anomaly"][shown], 3 if len(shown) > 200 else 6
+    axes.plot(*points[~flagged].T.numpy(), "o", color=_NORMAL, alpha=0.5, markeredgewidth=0, markersize=size)
+    axes.plot(*points[flagged].T.numpy(), "o", color=_FLAGGED, markersize=size)
 
 
 def _draw_rows(axes: Axes, table: Table, result: Columns, why: dict[int, str]) -> None:

@@ -26,6 +26,7 @@ def epochs_for(rows: int, batch_size: int) -> int:
 
 def run(args: Namespace) -> None:
     """Carry out the command whose arguments these are."""
+    warnings.filterwarnings("ignore", "Storing .* max_points|No new row can be flagged")  # the summary says both
     source = args.file or args.config or Path("digits")
     out = args.out or outputs.new_folder(source.resolve().stem)
     if args.run and args.run.resolve() in (out.resolve(), out.resolve() / "model.ckpt"):
@@ -57,9 +58,7 @@ def _fit(args: Namespace, scratch: Path, out: Path) -> tuple[LatentAnomalyDetect
         cli.model.alarm_rate = cli.config.model.alarm_rate = args.alarm_rate
     cli.config.trainer.default_root_dir = str(out.resolve())  # where test and predict look for model.ckpt
     table = data.test_table  # a bad file is refused before the training
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Storing .* max_points=None")  # the summary says so, and names the flag
-        cli.trainer.fit(cli.model, datamodule=data)
+    cli.trainer.fit(cli.model, datamodule=data)
     cli.trainer.save_checkpoint(scratch / "model.ckpt", weights_only=False)
     (scratch / "config.yaml").write_text(cli.parser.dump(cli.config, skip_none=False), encoding="utf-8")
     return cli.model, table

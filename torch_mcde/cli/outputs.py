@@ -57,8 +57,9 @@ def staged(folder: Path, names: Sequence[str], *, overwrite: bool) -> Iterator[P
 
 def save_scores(path: Path, table: Table, result: Columns, reasons: dict[int, str] | None = None) -> None:
     """Write a detector's result for the rows of ``table``."""
-    names = ["p_value", "density", "reconstruction"] if "reconstruction" in result else ["p_value"]
-    extra: dict[str, Sequence] = {name: result[name].tolist() for name in names}
+    extra: dict[str, Sequence] = {"p_value": [f"{p:.6g}" for p in result["p_value"].tolist()]}  # 0.05, not 0.0500001
+    if "reconstruction" in result:
+        extra |= {name: result[name].tolist() for name in ("density", "reconstruction")}
     if reasons:
         extra["reason"] = [reasons.get(index, "") for index in range(len(table.rows))]
     write_scores(path, table, result["score"], result["anomaly"], extra)
