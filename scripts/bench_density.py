@@ -21,7 +21,7 @@ from sklearn.mixture import GaussianMixture
 
 from torch_mcde import MCDEDensity
 
-VARIANTS = {"default": {}, "per_dimension": {"per_dimension": True}}
+VARIANTS = {"default": {}, "per_dimension": {"per_dimension": True}, "local": {"preprocess": "local"}}
 
 
 class WhitenedKDE:

@@ -3,7 +3,7 @@ import math
 import pytest
 import reference
 import torch
-from test_density import cloud
+from test_density import box, cloud
 from torch.testing import assert_close
 
 from torch_mcde import MCDEDensity
@@ -43,8 +43,7 @@ def test_cv_lands_near_loo():
 def test_nll_with_f1_falls_back_on_loo():
     x = cloud(100, 2)
     assert (
-        MCDEDensity(interpolation="kde").fit(x).bandwidth
-        == MCDEDensity(bandwidth="loo", sharpness=1).fit(x).bandwidth
+        MCDEDensity(interpolation="kde").fit(x).bandwidth == MCDEDensity(bandwidth="loo", sharpness=1).fit(x).bandwidth
     )
 
 
@@ -54,9 +53,9 @@ def test_nll_with_f1_falls_back_on_loo():
 def test_every_rule_follows_the_scale_of_the_data(rule, interpolation, preprocess):
     x = cloud(60, 2)
     small, large = (
-        MCDEDensity(bandwidth=rule, interpolation=interpolation, preprocess=preprocess, n_samples=4000).fit(
-            x * s
-        )(x[:20] * s)
+        MCDEDensity(bandwidth=rule, interpolation=interpolation, preprocess=preprocess, n_samples=4000).fit(x * s)(
+            x[:20] * s
+        )
         for s in (1, 1000)
     )
     assert_close(small, large + 2 * math.log(1000), rtol=0, atol=1e-4)
@@ -80,9 +79,7 @@ def test_an_optimiser_loop_reaches_the_loss_of_fit(interpolation, device):
         optimizer.zero_grad()
         density.nll().backward()
         optimizer.step()
-    assert density.nll().item() == pytest.approx(
-        MCDEDensity(interpolation=interpolation).fit(x).nll().item(), abs=0.03
-    )
+    assert density.nll().item() == pytest.approx(MCDEDensity(interpolation=interpolation).fit(x).nll().item(), abs=0.03)
 
 
 def test_each_dimension_learns_its_own_bandwidth():
@@ -93,3 +90,19 @@ def test_each_dimension_learns_its_own_bandwidth():
     shared, own = (MCDEDensity(per_dimension=flag).fit(x) for flag in (False, True))
     assert own.bandwidth[0] > 5 * own.bandwidth[1]
     assert own(fresh).mean() > shared(fresh).mean() + 0.3
+
+
+def test_local_whitening_finds_thin_slanted_clusters():
+    def draw(n):
+        rows = torch.stack([torch.randn(n), torch.randint(5, (n,)) + 0.05 * torch.randn(n)], 1)
+        return rows @ torch.tensor([[1.0, 1.4], [-1, 1.4]])
+
+    x, fresh = draw(600), draw(1000)
+    assert MCDEDensity(preprocess="local").fit(x)(fresh).mean() > MCDEDensity().fit(x)(fresh).mean() + 0.2
+
+
+@pytest.mark.parametrize("preprocess", ["whiten", "standardize", "none", "robust", "shrunk", "local"])
+def test_densities_are_in_the_users_units(preprocess):
+    x = cloud(150, 2) * torch.tensor([1, 3])
+    density = MCDEDensity(preprocess=preprocess, per_dimension=True).fit(x)
+    assert reference.mass(density, *box(x, 4), 250) == pytest.approx(1, abs=0.02)

@@ -29,6 +29,7 @@ LAYERS = [
     "bandwidth",
     "interpolation",
     "chain integration preprocess",
+    "whitening",
     "reductions",
     "inputs kernels state support",
 ]

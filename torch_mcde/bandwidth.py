@@ -42,7 +42,7 @@ class Search:
     interpolation: Interpolation
     tame: Tensor  # (N,), the rows that count in a loss
     tick: Callable[[], object]  # called after each evaluation
-    unwhiten: bool = False  # also leave each row out of the whitening; see `_as_if_new`
+    unwhiten: bool  # also leave each row out of the whitening; see `_as_if_new`
 
     @property
     def points(self) -> Chain:

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_mcde.inputs import distinct_rows
 from torch_mcde.reductions import Memo, Reducer
 from torch_mcde.support import Mirrors
 
@@ -47,9 +48,7 @@ class Chain:
     def dim(self) -> int:
         return self.z.shape[1]
 
-    def log_kde(
-        self, q: Tensor, log_h: Tensor, skip: Tensor | None = None, memo: Memo | None = None
-    ) -> Tensor:
+    def log_kde(self, q: Tensor, log_h: Tensor, skip: Tensor | None = None, memo: Memo | None = None) -> Tensor:
         """Return the log of the kernel density estimate at ``q``; row ``i`` leaves out point ``skip[i]``."""
         if self.mirrors is None:
             return self.reducer.log_sum(q, self.z, log_h, self.log_w, skip, memo) + self.log_peak(log_h)
@@ -93,9 +92,7 @@ class Chain:
         """Return rows of the transition matrix ``Q``, equation 2.2. A point that can reach none stays put."""
         own = rows[:, None] == torch.arange(len(self.z), device=rows.device)
         log_weights = self._log_kernel(self.z[rows, None], self.z, log_h) + self.log_w
-        log_weights = log_weights.where(
-            ~own, log_weights + (math.log1p(-self.bias) if self.bias < 1 else -math.inf)
-        )
+        log_weights = log_weights.where(~own, log_weights + (math.log1p(-self.bias) if self.bias < 1 else -math.inf))
         stuck = (log_weights == -math.inf).all(1, True)
         return log_weights.masked_fill(stuck & own, 0).softmax(1)
 
@@ -117,9 +114,7 @@ class Chain:
             if state not in visited:
                 if len(visited) * len(self.z) > 2**20:  # the rows that are kept stay few
                     visited.clear()
-                visited[state] = self.transitions(log_h, torch.tensor([state], device=self.z.device))[
-                    0
-                ].cumsum(0)
+                visited[state] = self.transitions(log_h, torch.tensor([state], device=self.z.device))[0].cumsum(0)
             state = int(torch.searchsorted(visited[state], visited[state][-1] * (1 - u)))
             path.append(state)
         return torch.tensor(path, dtype=torch.int64, device=self.z.device)
@@ -127,10 +122,8 @@ class Chain:
     @cached_property
     def distinct_rows(self) -> Tensor:
         """One row for each distinct point that has weight, in an order that the input's does not affect."""
-        index, weighty = torch.arange(len(self.z), device=self.z.device), self.log_w > -math.inf
-        groups = index if self.groups is None else self.groups
-        rows = torch.full_like(index, -1).scatter_reduce_(0, groups[weighty], index[weighty], "amax")
-        rows = rows[rows >= 0]
+        groups = torch.arange(len(self.z), device=self.z.device) if self.groups is None else self.groups
+        rows = distinct_rows(groups, self.log_w > -math.inf)
         z = self.z.detach()[rows]
         tilt = torch.arange(1, self.dim + 1, dtype=z.dtype, device=z.device).sin() * 1e-3  # breaks ties
         return rows[(torch.linalg.vector_norm(z, dim=1) + z @ tilt).argsort()]
@@ -141,9 +134,7 @@ class Chain:
         w = self.log_w.exp()
         if self.groups is not None:
             w = torch.zeros_like(w).index_add_(0, self.groups, w)[self.groups]
-        return replace(
-            self, z=self.z.detach()[self.distinct_rows], log_w=w[self.distinct_rows].log(), groups=None
-        )
+        return replace(self, z=self.z.detach()[self.distinct_rows], log_w=w[self.distinct_rows].log(), groups=None)
 
     def _log_kernel(self, a: Tensor, b: Tensor, log_h: Tensor) -> Tensor:
         """Return ``log K`` between points that broadcast against each other."""

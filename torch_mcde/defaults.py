@@ -45,7 +45,7 @@ def fit_default(x: Tensor, method: str, novelty: bool, cosine: bool, progress: b
 
 
 def _widened(density: MCDEDensity, factor: float) -> MCDEDensity:
-    density.log_bandwidth += math.log(factor)
+    density.log_bandwidth.add_(math.log(factor))
     density.bandwidth_rule = float(density.bandwidth)
     return density
 

@@ -3,16 +3,15 @@
 import contextlib
 import copy
 import math
-from collections.abc import Callable
-from typing import Literal, Self, cast, get_args
+from typing import Literal, Self, get_args
 
 import numpy as np
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torch_mcde import inputs
-from torch_mcde.bandwidth import RuleName, Search
+from torch_mcde import fitting, inputs
+from torch_mcde.bandwidth import RuleName
 from torch_mcde.chain import ZeroDensityError
 from torch_mcde.distribution import DensityDistribution
 from torch_mcde.estimate import Estimate
@@ -20,9 +19,8 @@ from torch_mcde.inputs import Data, eager, narrow, widen
 from torch_mcde.integration import Normalizer
 from torch_mcde.interpolation import INTERPOLATIONS, InterpolationName, Sampled
 from torch_mcde.kernels import KERNELS, METRICS, KernelName, MetricName
-from torch_mcde.preprocess import BoundaryName, Preprocess, PreprocessName, wild_rows
+from torch_mcde.preprocess import BoundaryName, Preprocess, PreprocessName
 from torch_mcde.reductions import BackendName
-from torch_mcde.sharpness import MAX_DIM, sharpen
 from torch_mcde.support import Bounds, check_bounds
 
 
@@ -111,7 +109,9 @@ class MCDEDensity(Estimate):
         with torch.no_grad(), tqdm(desc="Fitting the density", unit=" steps", disable=not progress) as bar:
             x = inputs.as_rows(x, "x", self.points.device).detach()
             draft = self._draft(x, inputs.as_weights(weights, x))
-            draft._choose_parameters(bar.update, self.interpolation == "smooth" and self.sharpness_rule == "auto")
+            fitting.choose_parameters(
+                draft, bar.update, self.interpolation == "smooth" and self.sharpness_rule == "auto"
+            )
             draft._normalizer()
         return self._adopt(draft)
 
@@ -130,7 +130,7 @@ class MCDEDensity(Estimate):
             if not size:
                 x = inputs.as_rows(batch, "The first batch", self.points.device).detach()[-capacity:]
                 draft = self._draft(x, inputs.as_weights(None, x))
-                draft._choose_parameters(lambda: None, learn_sharpness=False)
+                fitting.choose_parameters(draft)
                 return self._adopt(draft)
             new = inputs.as_queries(batch, self.points)[0].to(self.points.dtype)
             weights = torch.cat([self.weights, self.weights.mean().expand(len(new))])[-capacity:]
@@ -201,26 +201,17 @@ class MCDEDensity(Estimate):
         inputs.check_choice("rule", rule, ["nll", "loo", "cv"])
         self._require_fit()
         grid = inputs.as_floats(bandwidths, "bandwidths", self.points.device).to(self.points)
-        if (
-            not grid.numel()
-            or grid.ndim == 0
-            or grid.shape[1:] not in ((), self.log_bandwidth.shape)
-            or grid.min() <= 0
-        ):
+        shaped = grid.ndim > 0 and grid.shape[1:] in ((), self.log_bandwidth.shape)
+        if not shaped or bool((grid <= 0).any()):
             raise ValueError("bandwidths must be a sequence of positive values, each a number or like `bandwidth`.")
-        probe, losses = (
-            copy.deepcopy(self),
-            torch.full((len(grid),), math.inf, dtype=grid.dtype, device=grid.device),
-        )
+        probe, losses = copy.deepcopy(self), grid.new_full([len(grid)], math.inf)
         with torch.no_grad():
-            search = probe._search(lambda: None)
-            units = probe._view()[1] @ widen(self.weights / self.weights.sum())
+            search, units = fitting.search(probe), probe._view()[1] @ widen(self.weights / self.weights.sum())
             for index, h in enumerate(grid):
                 probe._assign(log_bandwidth=h.log().expand_as(self.log_bandwidth))
                 with contextlib.suppress(ZeroDensityError):
-                    losses[index] = (
-                        probe.nll() if rule == "nll" else getattr(search, rule)(probe._params().log_h) - units
-                    )
+                    loss = probe.nll() if rule == "nll" else getattr(search, rule)(probe._params().log_h) - units
+                    losses[index] = loss
         return losses
 
     @eager
@@ -240,43 +231,3 @@ class MCDEDensity(Estimate):
     def extra_repr(self) -> str:
         size = f", points={tuple(self.points.shape)}" if self.points.numel() else ""
         return f"bandwidth={self.bandwidth_rule!r}, kernel={self.kernel!r}, interpolation={self.interpolation!r}{size}"
-
-    def _draft(self, x: Tensor, weights: Tensor) -> Self:
-        """Return a twin that holds other points, to work on without touching this module."""
-        draft = copy.copy(self)
-        draft._buffers, draft._modules = dict(self._buffers), {}
-        draft._parameters = {name: torch.nn.Parameter(x.new_zeros(())) for name in self._parameters}
-        draft.frame = Preprocess(self.frame.bounds, self.frame.boundary).fit(x, weights, self.preprocess)
-        log_h = x.new_zeros(x.shape[1:] if self.per_dimension else ())
-        draft._assign(points=x, weights=weights, log_bandwidth=log_h, anchor=x.new_zeros(1 + log_h.numel()))
-        draft._assign(known_key=x.new_empty(0, dtype=torch.int64), known_normalizer=x.new_empty(0))
-        return draft
-
-    def _adopt(self, draft: Self) -> Self:
-        """Take over another module's fit, keeping the parameters that an optimiser may hold."""
-        self._assign(**draft._buffers, **draft._parameters)  # type: ignore[arg-type]
-        self.frame = draft.frame.train(self.training)
-        for name in (*self._saved, "_cache"):
-            setattr(self, name, getattr(draft, name))
-        return self
-
-    def _search(self, tick: Callable[[], object], unwhiten: bool = False) -> Search:
-        view = self._view()[0]
-        return Search(view, ~wild_rows(view.chain.z), tick, unwhiten)
-
-    def _choose_parameters(self, tick: Callable[[], object], learn_sharpness: bool) -> None:
-        rule, log_bandwidth = self.bandwidth_rule, widen(self.log_bandwidth).clone()
-        search = self._search(tick, (rule, self.interpolation, self.preprocess) == ("nll", "smooth", "whiten"))
-        self.learns_sharpness = learn_sharpness and search.points.dim <= MAX_DIM
-        if isinstance(rule, str):
-            log_h = search.find(rule, self.per_dimension)
-        else:
-            log_h = self._params().log_h + math.log(rule)
-        log_beta = 0.0 if self.learns_sharpness else float(self._params().log_beta)
-        if self.learns_sharpness or (log_beta > 0 and rule == "nll"):
-            log_h, log_beta = sharpen(search, log_h, None if self.learns_sharpness else log_beta, rule == "nll")
-        log_bandwidth[cast(list[int], self.frame.active if self.per_dimension else ...)] = log_h
-        found = torch.cat([log_h.new_tensor([log_beta]), log_bandwidth.reshape(-1)]).to(self.points.dtype)
-        self._assign(log_sharpness=found[0], log_bandwidth=found[1:].view_as(log_bandwidth))
-        if self.interpolation == "smooth":
-            self._assign(anchor=found)

@@ -14,9 +14,7 @@ class DensityDistribution(Distribution):
     arg_constraints = {}  # noqa: RUF012
     support = constraints.real_vector
 
-    def __init__(
-        self, log_prob: Callable[[Tensor], Tensor], sample: Callable[[int], Tensor], dim: int
-    ) -> None:
+    def __init__(self, log_prob: Callable[[Tensor], Tensor], sample: Callable[[int], Tensor], dim: int) -> None:
         super().__init__(event_shape=torch.Size([dim]), validate_args=False)
         self._log_prob, self._sample = log_prob, sample
 

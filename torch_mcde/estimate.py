@@ -1,5 +1,6 @@
 """The part of `MCDEDensity` that holds its state, and keeps what is derived from it up to date."""
 
+import copy
 import math
 import warnings
 import zlib
@@ -98,6 +99,25 @@ class Estimate(Stored):
                     self._normalizer()
             except ValueError:
                 self._assign(known_key=self.known_key[:0])
+
+    def _draft(self, x: Tensor, weights: Tensor) -> Self:
+        """Return a twin that holds other points, to work on without touching this module."""
+        draft = copy.copy(self)
+        draft._buffers, draft._modules = dict(self._buffers), {}
+        draft._parameters = {name: nn.Parameter(x.new_zeros(())) for name in self._parameters}
+        draft.frame = Preprocess(self.frame.bounds, self.frame.boundary).fit(x, weights, self.preprocess)
+        log_h = x.new_zeros(x.shape[1:] if self.per_dimension else ())
+        draft._assign(points=x, weights=weights, log_bandwidth=log_h, anchor=x.new_zeros(1 + log_h.numel()))
+        draft._assign(known_key=x.new_empty(0, dtype=torch.int64), known_normalizer=x.new_empty(0))
+        return draft
+
+    def _adopt(self, draft: Self) -> Self:
+        """Take over another module's fit, keeping the parameters that an optimiser may hold."""
+        self._assign(**draft._buffers, **draft._parameters)  # type: ignore[arg-type]
+        self.frame = draft.frame.train(self.training)
+        for name in (*self._saved, "_cache"):
+            setattr(self, name, getattr(draft, name))
+        return self
 
     def _require_fit(self) -> None:
         if not self.points.numel():

@@ -31,7 +31,7 @@ def explain(
     """Compare rows with the stored points that the mask ``normal`` picks; ``index`` numbers the stored points."""
     chain, points = density._view()[0].chain, widen(density.points[normal])
     near = chain.reducer.nearest(density.frame(rows)[0], chain.z[normal], min(max(PEERS, neighbors), len(points)))
-    expected = sum(points[peer] for peer in near[:, :PEERS].T) / near[:, :PEERS].shape[1]
+    expected = points[near[:, :PEERS]].mean(1)
     deviation = points.std(0, correction=0) if density.preprocess != "shrunk" else density.frame.scale
     squares = ((rows - expected) / deviation.maximum(1e-3 * density.frame.scale)).square()
     shares, odd = (squares / squares.sum(1, True)).nan_to_num(0.0).topk(min(columns, rows.shape[1]))

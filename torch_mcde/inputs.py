@@ -169,3 +169,10 @@ def group_rows(x: Tensor) -> Tensor:
     tied = (digest[1:] == digest[:-1]).nonzero()[:, 0]
     fresh[tied + 1] = (x[order[tied]] != x[order[tied + 1]]).any(1).long()
     return torch.empty_like(order).index_put_((order,), fresh.cumsum(0) - 1)
+
+
+def distinct_rows(groups: Tensor, eligible: Tensor) -> Tensor:
+    """Return the index of one eligible row from each group that has any."""
+    index = torch.arange(len(groups), device=groups.device)
+    rows = torch.full_like(index, -1).scatter_reduce_(0, groups[eligible], index[eligible], "amax")
+    return rows[rows >= 0]

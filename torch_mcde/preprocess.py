@@ -7,14 +7,13 @@ import torch
 from torch import Tensor
 
 from torch_mcde import support
-from torch_mcde.inputs import group_rows, widen
+from torch_mcde.inputs import distinct_rows, group_rows, widen
 from torch_mcde.state import Stored
+from torch_mcde.whitening import FLAT_WIDTH, SHRINKAGE, local_whitening, shrink, whitening
 
-PreprocessName = Literal["whiten", "standardize", "none", "robust", "shrunk"]
+PreprocessName = Literal["whiten", "standardize", "none", "robust", "shrunk", "local"]
 BoundaryName = Literal["reflect", "transform"]
 
-FLAT_WIDTH = 1e-3  # of the density across a direction without spread, relative to the columns' spread
-SHRINKAGE = 0.3  # the share by which a covariance that few rows estimate is moved toward the identity
 WILD = 1e4  # a value this many central ranges out would crush the rest of its column
 
 
@@ -26,11 +25,6 @@ def wild_rows(x: Tensor) -> Tensor:
     reach = (WILD * (high - low)).where(high > low, math.inf)
     wild = ((x < low - reach) | (x > high + reach)).any(1)
     return wild & (wild.sum() <= len(x) // 4)
-
-
-def shrink(covariance: Tensor, share: float) -> Tensor:
-    """Move a covariance toward the multiple of the identity that has its trace."""
-    return (1 - share) * covariance + torch.diag(share * covariance.diagonal().mean().expand(len(covariance)))
 
 
 class Preprocess(Stored):
@@ -63,7 +57,8 @@ class Preprocess(Stored):
         self._check_bounds(x)
         y = self._warp(widen(x))[0]
         w = widen(weights) * ~wild_rows(y)
-        w, n = w / w.sum(), int(torch.zeros_like(w).index_add_(0, group_rows(x), w).count_nonzero())
+        distinct = distinct_rows(group_rows(x), w > 0)
+        w, n = w / w.sum(), len(distinct)
         origin = y[w.argmax()]
         center = origin + w @ (y - origin)  # exact for a constant column
         spread = (y - center).mul_((w * n / max(n - 1, 1)).sqrt()[:, None])
@@ -84,13 +79,17 @@ class Preprocess(Stored):
         rotation, log_det = y.new_empty(0), -scale.log().sum()
         free = ~flat
         free[self._walled] = False  # mirrored data are uncorrelated in these columns
-        if kind in ("whiten", "shrunk") and len(mixed := free.nonzero()[:, 0]) > 1:
+        if kind in ("whiten", "shrunk", "local") and len(mixed := free.nonzero()[:, 0]) > 1:
             rounding = torch.finfo(x.dtype).eps * (3 + (center / scale)[mixed].abs().max())
             spread = spread[:, mixed].div_(scale[mixed])
             covariance = spread.T @ spread
             if kind == "shrunk" or n <= len(mixed) + 1:  # or whitening would put all points equally far apart
                 covariance = shrink(covariance, SHRINKAGE)
             block, flat[mixed], more = whitening(covariance, float(rounding))
+            if kind == "local":
+                varied = ~flat[mixed]
+                turn = local_whitening(((y[distinct] - center) / scale)[:, mixed] @ block[:, varied])
+                block[:, varied], more = block[:, varied] @ turn, more + turn.logdet()
             rotation, log_det = torch.diag(torch.ones_like(scale)), log_det + more
             rotation[mixed[:, None], mixed] = block
         self.active, self.flat = (~flat).nonzero()[:, 0].tolist(), flat.nonzero()[:, 0].tolist()
@@ -151,14 +150,3 @@ class Preprocess(Stored):
             i, j = outside[0].tolist()
             hint = ' boundary="transform" excludes the bounds themselves; "reflect" allows them.' * strict
             raise ValueError(f"x[{i}, {j}] = {x[i, j]:g} is outside the bounds {tuple(self.bounds[j])}.{hint}")
-
-
-def whitening(covariance: Tensor, rounding: float = 0.0) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the whitening for variances near one, the mask of its flat directions and its log determinant."""
-    (values, vectors), dim = torch.linalg.eigh(covariance), len(covariance)
-    flat = values < min(1e-7, dim * max(1e-14, 4 * rounding**2))
-    factors = values.where(~flat, FLAT_WIDTH**2).rsqrt()
-    if bool(flat.any()):
-        vectors = vectors * (torch.linspace(1, 2, dim, device=flat.device).exp().to(vectors) @ vectors).sign()
-        return vectors * factors, flat, factors.log().sum()
-    return vectors * factors @ vectors.T, flat, factors.log().sum()  # the form that stays nearest the columns

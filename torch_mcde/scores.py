@@ -16,7 +16,8 @@ from torch_mcde import inputs
 from torch_mcde.chain import log_sum_exp
 from torch_mcde.density import MCDEDensity
 from torch_mcde.inputs import Data, eager, group_rows, narrow, widen
-from torch_mcde.preprocess import SHRINKAGE, shrink, whitening, wild_rows
+from torch_mcde.preprocess import wild_rows
+from torch_mcde.whitening import SHRINKAGE, shrink, whitening
 
 WIDE = 128  # columns. From here on there are too few rows, as a rule, for the covariance of the steps.
 

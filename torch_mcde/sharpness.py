@@ -32,9 +32,7 @@ def _best_beta(search: Search, log_h: Tensor, offset: float, guess: float, free:
     size = SAMPLES * (2 if len(points.z) <= 4096 else 1)
     for _ in range(3):
         rng = np.random.default_rng([smooth.seed, 2**32])  # apart from the samples of the final Z
-        z, log_g = draw_mixture(
-            smooth.mixture(Params(log_h, log_h.new_tensor(guess)), 0.0), points, size, rng
-        )
+        z, log_g = draw_mixture(smooth.mixture(Params(log_h, log_h.new_tensor(guess)), 0.0), points, size, rng)
         log_kde = points.log_kde(z, log_h)
         low, high = (max(0.0, guess - WINDOW), guess + WINDOW) if free else (guess, guess)
         grid = torch.linspace(low, high, 41 if free else 1, dtype=z.dtype, device=z.device)
@@ -51,9 +49,7 @@ def _best_beta(search: Search, log_h: Tensor, offset: float, guess: float, free:
     return _Trial(float(losses[best].nan_to_num(math.inf, math.inf)), offset, guess)
 
 
-def sharpen(
-    search: Search, log_h: Tensor, log_beta: float | None, move_bandwidth: bool
-) -> tuple[Tensor, float]:
+def sharpen(search: Search, log_h: Tensor, log_beta: float | None, move_bandwidth: bool) -> tuple[Tensor, float]:
     """Return ``log h`` and ``log β``. A given ``log_beta`` stays, and so does ``log_h`` unless it may move.
 
     The search starts at the plain kernel density estimate and widens the kernel step by step.
@@ -63,9 +59,7 @@ def sharpen(
     while move_bandwidth and len(trials) < 12 and min(trials) is trials[-1]:
         last = trials[-1]
         growth = last.log_beta - trials[-2].log_beta if len(trials) > 1 else STEP / 2
-        trials.append(
-            _best_beta(search, log_h, last.offset + STEP, last.log_beta + free * max(growth, 0), free)
-        )
+        trials.append(_best_beta(search, log_h, last.offset + STEP, last.log_beta + free * max(growth, 0), free))
     best = min(trials)
     if free and not best.loss < float(search.loo(log_h)):
         return log_h, 0.0
@@ -74,7 +68,5 @@ def sharpen(
         before = trials[index - 1]  # the vertex of the parabola through three trials
         move = (before.loss - after.loss) / (2 * (before.loss - 2 * best.loss + after.loss) + 1e-12)
         toward = after if move > 0 else before
-        return log_h + best.offset + move * STEP, best.log_beta + abs(move) * (
-            toward.log_beta - best.log_beta
-        )
+        return log_h + best.offset + move * STEP, best.log_beta + abs(move) * (toward.log_beta - best.log_beta)
     return log_h + best.offset, best.log_beta

@@ -31,9 +31,7 @@ def check_bounds(bounds: Any) -> list[list[float]] | None:
 
 
 def bounded_columns(bounds: list[list[float]] | None) -> list[tuple[int, float, float]]:
-    return [
-        (j, low, high) for j, (low, high) in enumerate(bounds or []) if (low, high) != (-math.inf, math.inf)
-    ]
+    return [(j, low, high) for j, (low, high) in enumerate(bounds or []) if (low, high) != (-math.inf, math.inf)]
 
 
 def inside(x: Tensor, bounds: list[list[float]], strict: bool) -> Tensor:
@@ -52,9 +50,7 @@ def warp(x: Tensor, bounds: list[list[float]]) -> tuple[Tensor, Tensor]:
             columns[j] = (above if math.isinf(high) else below).where(valid, 1.0).log()
             log_jacobian = log_jacobian - columns[j]
         else:  # from the nearer end, which keeps the digits
-            tail = torch.special.ndtri(
-                torch.minimum(above, below).where(valid, (high - low) / 2) / (high - low)
-            )
+            tail = torch.special.ndtri(torch.minimum(above, below).where(valid, (high - low) / 2) / (high - low))
             columns[j] = tail.where(above < below, -tail)
             log_jacobian = log_jacobian + tail.square() / 2 + math.log(math.sqrt(2 * math.pi) / (high - low))
     return torch.stack(columns, 1), log_jacobian

@@ -17,9 +17,9 @@ from torch import Tensor
 
 from torch_mcde import kernels
 from torch_mcde.kernels import Bump, Metric
-from torch_mcde.reductions import lanes, microtile, pruning, tiles
+from torch_mcde.reductions import pruning, tiles
 from torch_mcde.reductions.microtile import BLOCK, ROWS, VECTOR_BYTES, VECTORS, step
-from torch_mcde.reductions.pairs import NOTHING, Pairs
+from torch_mcde.reductions.pairs import NOTHING, Pairs, headroom
 from torch_mcde.reductions.pruning import box_distance
 
 SORTED_POINTS = 16384  # with fewer rows or columns, sorting costs more than pruning saves
@@ -45,7 +45,7 @@ def _program(job: str, bump: Bump, symmetric: bool, dtype: np.dtype) -> Any:
                     arrays = (x[a], y[b], rows[a], columns[b], skip[a], mask, row_out, column_out)
                     for j in range(0, BLOCK, span):
                         for i in range(0, height, ROWS):
-                            step(variant, arrays, i, j, b * BLOCK)
+                            step(variant, arrays, i, j, b * BLOCK)  # type: ignore[call-arg]
                     pending += 1
                     if to_columns:
                         if not (symmetric and a == b):
@@ -64,7 +64,9 @@ def _program(job: str, bump: Bump, symmetric: bool, dtype: np.dtype) -> Any:
 
     # Numba names its cache files after the function, and watches only this file. A name for each variant
     # keeps processes from racing for one index, and the checksum retires code built from older sources.
-    sources = b"".join(Path(str(module.__file__)).read_bytes() for module in (kernels, lanes, microtile, pruning))
+    sources = b"".join(
+        path.read_bytes() for path in [Path(kernels.__file__), *sorted(Path(__file__).parent.glob("*.py"))]
+    )
     sweep.__qualname__ = f"{variant.replace(' ', '_')}_{VECTOR_BYTES}_{zlib.crc32(sources):x}"
     return pruning.compiled(sweep)
 
@@ -147,6 +149,7 @@ def float32_radius(pairs: Pairs) -> float:
 
 
 def sums(pairs: Pairs, shift: Tensor | None, moment: bool) -> Tensor:
+    shift = torch.full_like(pairs.x[:, 0], -headroom(pairs.bump)) if shift is None else shift
     on_x, on_y = _run("sums", pairs, 2, shift, pairs.log_w.exp() if pairs.symmetric else None)
     return (on_x + on_y if pairs.symmetric else on_x)[:, : 1 + moment]
 

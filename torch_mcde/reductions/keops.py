@@ -16,7 +16,7 @@ from filelock import FileLock
 from torch import Tensor
 
 from torch_mcde.kernels import Formula, Metric
-from torch_mcde.reductions.pairs import Pairs
+from torch_mcde.reductions.pairs import Pairs, headroom
 
 
 @functools.cache
@@ -105,7 +105,7 @@ def sums(pairs: Pairs, shift: Tensor | None, moment: bool) -> Tensor:
     out = pairs.x.new_zeros(len(pairs.x), 2)
     index, own = _own_rows(pairs)
     if len(index):
-        shift = torch.zeros_like(own.x[:, 0]) if shift is None else shift[index]
+        shift = torch.full_like(own.x[:, 0], -headroom(own.bump)) if shift is None else shift[index]
         t = own.bump.argument(_gauge(own.x, own.y, own.bump.metric, own.skip)[1])
         value, slope = own.bump.kernel.evaluate(t, _lazy(own.log_w, 1) - _lazy(shift, 0))
         out[index] = _reduce(value.concat(slope * t), "sum", own.x, ("sums", own.bump), dim=1)

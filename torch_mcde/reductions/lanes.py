@@ -101,7 +101,7 @@ class Lanes:
         return (self * self)._series([(-1) ** n / math.factorial(2 * n) for n in range(self.bits // 8 + 3)])
 
     def exp(self) -> "Lanes":
-        """For results below one or near it. Under 1e-30 it gives zero, since subnormal numbers are slow."""
+        """For results that do not overflow. Under 1e-30 it gives zero, since subnormal numbers are slow."""
         builder, kind = self.builder, self.value.type
         mantissa, bias, degree = (23, 127, 5) if self.bits == 32 else (52, 1023, 11)
         magic = 1.5 * 2.0**mantissa + bias  # adding it rounds to a whole number, and leaves that in the low bits

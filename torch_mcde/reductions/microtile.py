@@ -11,6 +11,7 @@ from numba.extending import intrinsic
 
 from torch_mcde.kernels import Bump
 from torch_mcde.reductions.lanes import Lanes
+from torch_mcde.reductions.pairs import headroom
 
 BLOCK = 256  # points in a block: the unit of sorting, pruning and threading
 ROWS = 4
@@ -99,7 +100,8 @@ class _Step:
         terms = {}
         for (r, v), gauge in self.gauges().items():
             t = self.bump.argument(gauge)
-            value, slope = self.bump.kernel.evaluate(t, None if self.symmetric else self.offset(r, v))
+            room = t.like(headroom(self.bump)) if self.bump.kernel.rate else None
+            value, slope = self.bump.kernel.evaluate(t, room if self.symmetric else self.offset(r, v))
             terms[r, v] = (value, slope * t)
         for channel in range(2):
             for r in range(ROWS):
@@ -135,7 +137,7 @@ class _Step:
 
 @intrinsic(prefer_literal=True)
 def step(typing: Any, variant: Any, arrays: Any, i: Any, j: Any, start: Any) -> Any:
-    """``variant`` is the literal ``"job kernel metric stepping symmetric"``; ``start`` numbers the block's first column."""
+    """``variant`` is a literal that names the job and its options; ``start`` numbers the block's first column."""
     job, kernel, metric, stepping, symmetric = variant.literal_value.split()[:5]
     bump = Bump(kernel, metric, stepping == "True")
 

@@ -11,6 +11,11 @@ from torch_mcde.kernels import Bump, Metric
 NOTHING = -1e30  # the log of a zero weight: -inf would give NaN in KeOps
 
 
+def headroom(bump: Bump) -> float:
+    """Return the log of a factor on unshifted sums. It puts the upper half of float32's range to use."""
+    return 60.0 if bump.kernel.rate else 0.0
+
+
 @dataclass(frozen=True)
 class Pairs:
     """The terms ``w_j K(‖x_i - y_j‖)``, with the points already divided by the bandwidth."""
@@ -42,7 +47,10 @@ class Backend(Protocol):
         """Return how far from the origin a row may lie for float32 to give its sum to about 1e-4."""
 
     def sums(self, pairs: Pairs, shift: Tensor | None, moment: bool) -> Tensor:
-        """Return ``Σ_j w_j K exp(-shift_i)``, and beside it the same for ``t dK/dt`` if asked."""
+        """Return ``Σ_j w_j K exp(-shift_i)``, and beside it the same for ``t dK/dt`` if asked.
+
+        Without a shift, it is minus the `headroom`. Terms under 1e-30 may be dropped.
+        """
 
     def peaks(self, pairs: Pairs) -> Tensor:
         """Return ``max_j log(w_j K)``, for a kernel with tails."""

@@ -6,13 +6,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torch_mcde.reductions.pairs import NOTHING, Backend, Pairs
+from torch_mcde.reductions.pairs import NOTHING, Backend, Pairs, headroom
 from torch_mcde.reductions.ranks import total
 
-# Below this sum a point is lonely: back ends may drop terms under 1e-30, and float32 rounds the exponent.
-LONELY = 1e-18
-# Near the edge of a compact kernel, 1 - t cancels.
-EDGE = 1e-3
+LONELY = 1e-18  # below this sum, the terms that a back end may drop could matter
+EDGE = 1e-3  # below this sum of a compact kernel, the cancellation in 1 - t could matter
+DEEP = -300.0  # below this log sum, float32 rounds the exponents too much for a gradient
 
 
 def _precision(backend: Backend, pairs: Pairs, dtype: torch.dtype) -> tuple[torch.dtype, Tensor]:
@@ -24,29 +23,37 @@ def _precision(backend: Backend, pairs: Pairs, dtype: torch.dtype) -> tuple[torc
     return pairs.x.dtype, torch.zeros_like(pairs.x[:, 0], dtype=torch.bool)
 
 
-def _lonely(pairs: Pairs, log_sum: Tensor) -> Tensor:
-    if pairs.bump.kernel.rate:
-        return log_sum < math.log(LONELY)
-    return (log_sum < math.log(EDGE)) & (log_sum > -math.inf)
+def _shifted_sums(backend: Backend, pairs: Pairs, moment: bool) -> tuple[Tensor, Tensor]:
+    """Return the sums relative to each row's largest term, and the log of that term."""
+    if not pairs.bump.kernel.rate:
+        return total(backend.sums(pairs, None, moment)), torch.zeros_like(pairs.x[:, 0])
+    shift = backend.peaks(replace(pairs, part=slice(None)))
+    sums = total(backend.sums(pairs, shift, moment))
+    lost = ~((sums[:, 0] >= 0.5) & sums.isfinite().all(1))  # the largest term, to the rounding of a huge exponent
+    return torch.stack([torch.ones_like(shift), shift], 1)[:, : 1 + moment].where(lost[:, None], sums), shift
 
 
 def log_sums(backend: Backend, pairs: Pairs, dtype: torch.dtype, slope: bool) -> Tensor:
     """Return ``log Σ_j w_j K`` for each row and, in a second column if asked, its derivative in ``log h``."""
-    dtype, far = _precision(backend, pairs, dtype)
-    sums = total(backend.sums(pairs.to(dtype), None, slope)).to(pairs.x.dtype)
-    shift = torch.zeros_like(sums[:, 0])
-    redo = (far | _lonely(pairs, sums[:, 0].log())).nonzero()[:, 0]
-    if len(redo):
-        rest = pairs.rows(redo)
-        if pairs.bump.kernel.rate:
-            shift[redo] = backend.peaks(replace(rest, part=slice(None)))
-        again = total(backend.sums(rest, shift[redo], slope))
-        if pairs.bump.kernel.rate:  # the peak's own term is one, unless rounding of a huge exponent lost it
-            lost = ~((again[:, 0] >= 0.5) & again.isfinite().all(1))
-            again[lost] = torch.stack([torch.ones_like(shift), shift], 1)[redo[lost], : 1 + slope]
-        sums[redo] = again
-    derivative = -pairs.bump.kernel.power * sums[:, 1:] / sums[:, :1].clamp_min(torch.finfo(sums.dtype).tiny)
+    (dtype, far), wide = _precision(backend, pairs, dtype), pairs.x.dtype
+    sums = total(backend.sums(pairs.to(dtype), None, slope)).to(wide)
+    shift = torch.full_like(sums[:, 0], -headroom(pairs.bump))
+
+    def redo(mask: Tensor, precision: torch.dtype) -> None:
+        if len(rows := mask.nonzero()[:, 0]):
+            again = _shifted_sums(backend, pairs.rows(rows).to(precision), slope)
+            sums[rows], shift[rows] = (part.to(wide) for part in again)
+
+    if pairs.bump.kernel.rate:
+        redo((sums[:, 0] < LONELY) & ~far, dtype)
+    if dtype != wide:
+        redo(far | _delicate(pairs, sums[:, 0].log() + shift), wide)
+    derivative = -pairs.bump.kernel.power * sums[:, 1:] / sums[:, :1].clamp_min(torch.finfo(wide).tiny)
     return torch.cat([sums[:, :1].log() + shift[:, None], derivative], 1)
+
+
+def _delicate(pairs: Pairs, log_sum: Tensor) -> Tensor:
+    return (log_sum < (DEEP if pairs.bump.kernel.rate else math.log(EDGE))) & (log_sum > -math.inf)
 
 
 def gradients(
@@ -55,7 +62,7 @@ def gradients(
     """Return the gradients of ``Σ_i grad_i log_sum_i`` in ``x`` and in ``y``."""
     dtype, far = _precision(backend, pairs, dtype)
     empty = log_sum == -math.inf
-    careful = (far | _lonely(pairs, log_sum)) & ~empty & (dtype != pairs.x.dtype)
+    careful = (far | _delicate(pairs, log_sum)) & ~empty & (dtype != pairs.x.dtype)
     off = careful | empty
     scale, shift = grad.masked_fill(off, 0).to(dtype), log_sum.masked_fill(off, -NOTHING).to(dtype)
     on_x, on_y = (part.to(pairs.x.dtype) for part in backend.pulls(pairs.to(dtype), scale, shift))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_mcde.kernels import Bump, Metric
-from torch_mcde.reductions.pairs import Pairs
+from torch_mcde.reductions.pairs import Pairs, headroom
 
 LOG2_E = math.log2(math.e)
 
@@ -75,25 +75,25 @@ def _evaluate(bump: Bump, t: Tensor, offset: Tensor) -> tuple[Tensor, Tensor]:
     """Evaluate the kernel, with exact zeros in place of results so small that they would be slow."""
     if not bump.kernel.rate:
         return bump.kernel.evaluate(t, offset)
-    exponent = torch.add(offset, t, alpha=-bump.kernel.rate).clamp_(-70, 0).mul_(LOG2_E)
+    exponent = torch.add(offset, t, alpha=-bump.kernel.rate).clamp_(-70, headroom(bump)).mul_(LOG2_E)
     value = torch.threshold_(exponent.exp2_(), 1e-30, 0.0)
     return value, value * -bump.kernel.rate
 
 
 def _gaussian_sums(pairs: Pairs, moment: bool) -> Tensor:
     """The common case in four steps a tile: the norms are folded into one product that gives log2 K."""
-    x, y, w = pairs.x, pairs.y, pairs.log_w.exp()
-    left = torch.cat([x, x.square().sum(1, True) * -0.5, torch.ones_like(x[:, :1])], 1) * LOG2_E
+    x, y, w, room = pairs.x, pairs.y, pairs.log_w.exp(), headroom(pairs.bump)
+    left = torch.cat([x, room - x.square().sum(1, True) / 2, torch.ones_like(x[:, :1])], 1) * LOG2_E
     right = torch.cat([y, torch.ones_like(y[:, :1]), y.square().sum(1, True) * -0.5], 1)
     out = x.new_zeros(1 + moment, len(x))
     for rows, columns, mirrored in _tiles(pairs):
-        exponent = _mask(left[rows] @ right[columns].T, pairs, rows, columns, -100).clamp_(-100, 0)
+        exponent = _mask(left[rows] @ right[columns].T, pairs, rows, columns, -100).clamp_(-100, room * LOG2_E)
         value = exponent.exp2() if moment else exponent.exp2_()
         for total, terms in zip(out, (value, exponent.mul_(value)) if moment else (value,), strict=True):
             total[rows].addmv_(terms, w[columns])
             if mirrored:
                 total[columns].addmv_(terms.T, w[rows])
-    out[1:] /= LOG2_E
+    out[1:] = out[1:] / LOG2_E - room * out[0]
     return out.T
 
 
@@ -103,7 +103,7 @@ def sums(pairs: Pairs, shift: Tensor | None, moment: bool) -> Tensor:
     out, w = pairs.x.new_zeros(1 + moment, len(pairs.x)), pairs.log_w.exp()
     for rows, columns, mirrored, gauge in _gauges(pairs):
         t = pairs.bump.argument(gauge)
-        offset = t.new_zeros(()) if shift is None else pairs.log_w[columns] - shift[rows, None]
+        offset = t.new_full((), headroom(pairs.bump)) if shift is None else pairs.log_w[columns] - shift[rows, None]
         value, slope = _evaluate(pairs.bump, t, offset)
         for total, terms in zip(out, (value, slope * t) if moment else (value,), strict=True):
             total[rows] += terms @ w[columns] if shift is None else terms.sum(1)
