@@ -21,7 +21,7 @@ if os.environ.get("PYTEST_XDIST_WORKER"):
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="the device that tests put their tensors on")
     parser.addoption(
-        "--all-keops", action="store_true", help="compile KeOps for all 24 kernel and metric pairs"
+        "--all-compiled", action="store_true", help="compile KeOps and Numba for all 24 kernel and metric pairs"
     )
 
 

@@ -14,8 +14,8 @@ from torch_mcde.kernels import Bump
 from torch_mcde.reductions import Reducer, choice, keops, tiles
 
 PAIRS = list(itertools.product(reference.KERNELS, reference.NORMS))
-# KeOps compiles for seconds for each formula, so by default each kernel meets one metric.
-KEOPS_PAIRS = list(zip(reference.KERNELS, itertools.cycle(reference.NORMS)))
+# KeOps and Numba compile for seconds for each formula, so by default each kernel meets one metric.
+COMPILED_PAIRS = list(zip(reference.KERNELS, itertools.cycle(reference.NORMS)))
 
 
 @pytest.fixture(params=["torch", "numba", "keops"])
@@ -51,12 +51,8 @@ def assert_same_gradients(ours, theirs, inputs, tolerance):
 
 @pytest.mark.parametrize(("kernel", "metric"), PAIRS)
 def test_sums_and_gradients_match_brute_force(backend, kernel, metric, device, request):
-    if (
-        backend != "torch"
-        and (kernel, metric) not in KEOPS_PAIRS
-        and not request.config.getoption("--all-keops")
-    ):
-        pytest.skip("needs --all-keops")
+    if backend != "torch" and (kernel, metric) not in COMPILED_PAIRS and not request.config.getoption("--all-compiled"):
+        pytest.skip("needs --all-compiled")
     y, x = points(600, device).requires_grad_(), points(70, device).requires_grad_()
     h = torch.tensor(0.9, dtype=torch.float64, device=device, requires_grad=True)
     options = {"log_w": torch.rand_like(y[:, 0]).log(), "kernel": kernel, "metric": metric}
@@ -66,7 +62,7 @@ def test_sums_and_gradients_match_brute_force(backend, kernel, metric, device, r
         assert_same_gradients(ours, theirs, inputs, 1e-8)
 
 
-@pytest.mark.parametrize(("kernel", "metric"), KEOPS_PAIRS)
+@pytest.mark.parametrize(("kernel", "metric"), COMPILED_PAIRS)
 @pytest.mark.parametrize("backend", ["torch", "numba"])
 def test_float32_is_close_for_every_kernel(backend, kernel, metric):
     y, options = points(600, "cpu").requires_grad_(), {"kernel": kernel, "metric": metric}
@@ -109,9 +105,7 @@ def test_zero_and_tiny_weights(backend, device):
     y = points(300, device)
     log_w = torch.zeros_like(y[:, 0])
     log_w[:100], log_w[100:299] = -math.inf, -200.0
-    torch.testing.assert_close(
-        log_sum(backend, None, y, 0.1, log_w), exact(None, y, 0.1, log_w), rtol=1e-5, atol=2e-4
-    )
+    torch.testing.assert_close(log_sum(backend, None, y, 0.1, log_w), exact(None, y, 0.1, log_w), rtol=1e-5, atol=2e-4)
 
 
 @pytest.mark.parametrize("metric", reference.NORMS)
@@ -177,9 +171,7 @@ def on_windows(monkeypatch):
 
 def test_auto_warns_once_and_takes_torch_where_keops_cannot_work(on_windows, recwarn):
     assert choice._for_gpu("cuda") is choice._for_gpu("cuda") is tiles
-    assert [str(w.message) for w in recwarn] == [
-        'KeOps does not support Windows. Using backend="torch" instead.'
-    ]
+    assert [str(w.message) for w in recwarn] == ['KeOps does not support Windows. Using backend="torch" instead.']
 
 
 def test_explicit_keops_says_why_it_cannot_work(on_windows):
