@@ -22,8 +22,10 @@ KINDS = ["mlp", "none", "batch-norm"]
 
 def make(kind):
     if kind == "batch-norm":
-        return LatentAnomalyDetector(Autoencoder(nn.Sequential(nn.Linear(5, 3), nn.BatchNorm1d(3)), nn.Linear(3, 5)))
-    return LatentAnomalyDetector(kind, latent_dim=3)
+        return LatentAnomalyDetector(
+            Autoencoder(nn.Sequential(nn.Linear(5, 3), nn.BatchNorm1d(3)), nn.Linear(3, 5)), alarm_rate=0.1
+        )
+    return LatentAnomalyDetector(kind, latent_dim=3, alarm_rate=0.1)
 
 
 def work(folder):

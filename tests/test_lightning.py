@@ -27,7 +27,7 @@ from torch_mcde.lightning.metrics import metrics
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::lightning.pytorch.utilities.warnings.PossibleUserWarning"),
-    pytest.mark.filterwarnings("ignore::FutureWarning:lightning"),
+    pytest.mark.filterwarnings("ignore:.*LeafSpec"),  # Lightning's own use of torch
 ]
 
 
@@ -50,14 +50,14 @@ def trainer(**options):
 
 def fit(x, encoder="mlp", *, run=None, validation=None, **options):
     seed_everything(0, verbose=False)
-    detector = LatentAnomalyDetector(encoder, **{"latent_dim": 4} | options)
+    detector = LatentAnomalyDetector(encoder, **{"latent_dim": 4, "alarm_rate": 0.05} | options)
     (run or trainer()).fit(detector, DataLoader(x, batch_size=32, shuffle=True), validation)
     return detector
 
 
 @pytest.fixture(scope="module")
 def fitted():
-    return fit(sheet(200), alarm_rate=0.05)
+    return fit(sheet(200))
 
 
 @pytest.mark.parametrize("encoder", ["mlp", "conv", "vae", "none"])
@@ -166,7 +166,7 @@ def test_the_alarm_rate_can_change_after_the_fit(fitted):
 
 @pytest.mark.parametrize("signal", ["density", "reconstruction"])
 def test_either_signal_can_be_the_score(signal, fitted):
-    detector, x = LatentAnomalyDetector(latent_dim=4, signal=signal), labelled()[0]
+    detector, x = LatentAnomalyDetector(latent_dim=4, alarm_rate=0.05, signal=signal), labelled()[0]
     detector.load_state_dict(fitted.state_dict())
     assert torch.equal(detector(x).argsort(), fitted.score(x)[signal].argsort())
 
