@@ -41,9 +41,7 @@ def isolated(function: Callable[..., Any], *args: Any) -> Any:
 def peak_megabytes(device: str) -> float:
     if device.startswith("cuda"):
         return torch.cuda.max_memory_allocated() / 1e6
-    return (
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
-    )
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
 
 
 def best_time(run: Callable[[], Any], device: str, budget: float = 2.0) -> tuple[float, Any]:
@@ -74,9 +72,7 @@ def log_kde_by(name: str, x: Tensor, h: float) -> Callable[[], Any]:
     (n, dim), array = x.shape, x.cpu().numpy()
     if name.startswith("ours"):
         backend = name.partition(", ")[2] or "auto"
-        density = MCDEDensity(
-            bandwidth=h, sharpness=1, movement_bias=0, preprocess="none", backend=backend
-        ).fit(x)
+        density = MCDEDensity(bandwidth=h, sharpness=1, movement_bias=0, preprocess="none", backend=backend).fit(x)
         return lambda: nudged(density).fitted_log_prob()
     if name == "KeOps":
         os.environ.update(KEOPS_VERBOSE="0", PYKEOPS_VERBOSE="0")
@@ -157,9 +153,7 @@ def passes(n: int, device: str, plot: Path | None) -> None:
 
         figure, axis = plt.subplots(figsize=(7.5, 4), layout="constrained")
         for name, row in times.items():
-            axis.loglog(
-                list(row), list(row.values()), marker="o", label=name, linewidth=3 if name == "ours" else 1.2
-            )
+            axis.loglog(list(row), list(row.values()), marker="o", label=name, linewidth=3 if name == "ours" else 1.2)
         axis.set(xlabel="dimensions", ylabel="seconds", title=f"One pass over {n:,} points ({device})")
         axis.set_xticks(DIMS, map(str, DIMS))
         figure.legend(loc="outside right center")
@@ -239,9 +233,7 @@ def main() -> None:
         print_header("MCDEDensity() with every point stored", header)
         for n, dim in ((100_000, 2), (1_000_000, 2), (200_000, 16)):
             fit, score, error, peak, own = isolated(at_scale, n, dim, args.device)
-            print_row(
-                [f"{n:,}", dim, f"{fit:.2f}", f"{score:.2f}", f"{error:.0e}", f"{peak:.0f}", f"{own:.0f}"]
-            )
+            print_row([f"{n:,}", dim, f"{fit:.2f}", f"{score:.2f}", f"{error:.0e}", f"{peak:.0f}", f"{own:.0f}"])
         print_header("OutlierScorer(), scoring every row", ["N", "D", "seconds", "stored", "peak MB"])
         for n, dim in ((200_000, 16), (1_000_000, 16)):
             seconds, stored, peak = isolated(scorer_at_scale, n, dim, args.device)

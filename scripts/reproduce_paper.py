@@ -105,19 +105,13 @@ def densities(grid: Grid, out: Path) -> None:
     for law, (dim, sizes) in itertools.product(LAWS, grid.sizes.items()):
         results[law, dim] = runs = [errors(law, n, dim, grid.repeats) for n in sizes]
         for n, run in zip(sizes, runs, strict=True):
-            print_row(
-                [law, dim, n, *(f"{run['KDE'].mean() / run[k].mean():.2f}" for k in ("f2, nll", "f2", "f1"))]
-            )
+            print_row([law, dim, n, *(f"{run['KDE'].mean() / run[k].mean():.2f}" for k in ("f2, nll", "f2", "f1"))])
 
-    def curve(
-        axis: plt.Axes, law: str, dim: int, name: str, unit: float, label: str, ratio: bool = False
-    ) -> None:
+    def curve(axis: plt.Axes, law: str, dim: int, name: str, unit: float, label: str, ratio: bool = False) -> None:
         mean = np.array([run[name].mean() for run in results[law, dim]])
         error = np.array([2 * stats.sem(run[name]) for run in results[law, dim]]) / mean
         y = np.array([run["KDE"].mean() for run in results[law, dim]]) / mean if ratio else mean / unit
-        axis.errorbar(
-            grid.sizes[dim], y, y * np.minimum(error, 0.9), marker="o", markersize=3, capsize=2, label=label
-        )
+        axis.errorbar(grid.sizes[dim], y, y * np.minimum(error, 0.9), marker="o", markersize=3, capsize=2, label=label)
         axis.set(xscale="log", yscale="linear" if ratio else "log")
 
     for name, file, title in (
@@ -162,9 +156,7 @@ def synthetic(grid: Grid, out: Path) -> None:
     for index, (axis, (n_in, inliers, n_out, outliers)) in enumerate(zip(axes, SYNTHETIC, strict=True), 1):
         for dim in (2, 4, 6):
             rng = np.random.default_rng([index, dim])
-            x = np.vstack(
-                [inliers.rvs((n_in, dim), random_state=rng), outliers.rvs((n_out, dim), random_state=rng)]
-            )
+            x = np.vstack([inliers.rvs((n_in, dim), random_state=rng), outliers.rvs((n_out, dim), random_state=rng)])
             aucs = local_aucs(x, np.arange(len(x)) >= n_in, ks, "linear")
             print_row([index, dim, *(f"{auc:.2f}" for auc in aucs)])
             axis.plot(ks, aucs, marker="o", markersize=3, label=f"D = {dim}")
@@ -202,13 +194,9 @@ def table2(folder: Path, draws: int) -> None:
                 continue
             count, aucs = round((~outlier).sum() * (1 - c) / c), []
             for _ in range(draws):
-                rows = np.r_[
-                    np.flatnonzero(~outlier), rng.choice(np.flatnonzero(outlier), count, replace=False)
-                ]
+                rows = np.r_[np.flatnonzero(~outlier), rng.choice(np.flatnonzero(outlier), count, replace=False)]
                 ks = [round(factor * len(rows) ** 0.5) for factor in (1, 3)]
-                aucs.append(
-                    local_aucs(x[rows], outlier[rows], ks, "linear" if x.shape[1] <= 6 else "nearest")
-                )
+                aucs.append(local_aucs(x[rows], outlier[rows], ks, "linear" if x.shape[1] <= 6 else "nearest"))
             for at, values in zip((column, column + 3), np.transpose(aucs), strict=True):
                 cells[at] = f"{values.mean():.2f} ± {values.std(ddof=1):.2f} ({theirs[at]:.2f})"
                 gaps.append(values.mean() - theirs[at])

@@ -26,10 +26,7 @@ def log_kernel(x, y, h, kernel="gaussian", metric="euclidean"):
 
 def log_weights(x, h, b=1.0, **options):
     """The matrix log W."""
-    return (
-        log_kernel(x, x, h, **options)
-        + (1 - b * torch.eye(len(x), dtype=torch.float64, device=x.device)).log()
-    )
+    return log_kernel(x, x, h, **options) + (1 - b * torch.eye(len(x), dtype=torch.float64, device=x.device)).log()
 
 
 def log_stationary(x, h, b=1.0, **options):
@@ -38,18 +35,12 @@ def log_stationary(x, h, b=1.0, **options):
 
 def whiten(x):
     x = x.double() - x.double().mean(0)
-    return torch.linalg.solve_triangular(
-        torch.linalg.cholesky(torch.atleast_2d(x.T.cov())), x.T, upper=False
-    ).T
+    return torch.linalg.solve_triangular(torch.linalg.cholesky(torch.atleast_2d(x.T.cov())), x.T, upper=False).T
 
 
 def mass(density, low, high, steps):
     """The integral of a density over a box, by the midpoint rule."""
-    axes = [
-        a + (b - a) * (torch.arange(steps).double() + 0.5) / steps for a, b in zip(low, high, strict=True)
-    ]
+    axes = [a + (b - a) * (torch.arange(steps).double() + 0.5) / steps for a, b in zip(low, high, strict=True)]
     grid = torch.cartesian_prod(*axes).reshape(-1, len(low)).to(density.points)
     with torch.no_grad():
-        return density(grid).double().exp().mean().item() * math.prod(
-            b - a for a, b in zip(low, high, strict=True)
-        )
+        return density(grid).double().exp().mean().item() * math.prod(b - a for a, b in zip(low, high, strict=True))

@@ -19,9 +19,7 @@ from torch_mcde.kernels import Bump
 def cloud(n, dim, device="cpu", dtype=torch.float64):
     """Skewed, correlated rows, away from the origin and from unit scale."""
     x = torch.randn(n, dim, dtype=dtype)
-    return ((x + 0.2 * x**2) @ (torch.eye(dim) + 0.4 * torch.ones(dim, dim).triu()).to(dtype) * 3 + 5).to(
-        device
-    )
+    return ((x + 0.2 * x**2) @ (torch.eye(dim) + 0.4 * torch.ones(dim, dim).triu()).to(dtype) * 3 + 5).to(device)
 
 
 def box(x, margin):
@@ -42,9 +40,7 @@ def test_a_lonely_point_keeps_its_logarithm(device):
     assert_close(density.log_stationary().double(), reference.log_stationary(x, 0.3), rtol=1e-5, atol=1e-4)
 
 
-@pytest.mark.parametrize(
-    ("name", "peer"), [("linear", LinearNDInterpolator), ("nearest", NearestNDInterpolator)]
-)
+@pytest.mark.parametrize(("name", "peer"), [("linear", LinearNDInterpolator), ("nearest", NearestNDInterpolator)])
 def test_interpolations_match_scipy(name, peer):
     x, q = cloud(150, 2), cloud(300, 2)
     density = MCDEDensity(bandwidth=1.5, interpolation=name, preprocess="none").fit(x)
@@ -73,9 +69,7 @@ def test_every_stored_point_gets_its_own_height(interpolation, dim, device):
     assert_close(density(x), density.fitted_log_prob())
 
 
-@pytest.mark.parametrize(
-    ("shape", "message"), [((50, 7), "above 6 dimensions"), ((6000, 6), "at most 5,000 points")]
-)
+@pytest.mark.parametrize(("shape", "message"), [((50, 7), "above 6 dimensions"), ((6000, 6), "at most 5,000 points")])
 def test_linear_refuses_what_would_hang(shape, message):
     with pytest.raises(ValueError, match=message):
         MCDEDensity(interpolation="linear").fit(torch.randn(shape))
@@ -99,9 +93,7 @@ def test_kde_without_movement_bias_is_scipys(rule):
 )
 def test_kde_without_movement_bias_is_scikit_learns(ours, theirs):
     x, q = cloud(200, 1 if ours == "cosine" else 2), cloud(50, 1 if ours == "cosine" else 2)
-    density = MCDEDensity(
-        bandwidth=3.0, kernel=ours, interpolation="kde", movement_bias=0, preprocess="none"
-    ).fit(x)
+    density = MCDEDensity(bandwidth=3.0, kernel=ours, interpolation="kde", movement_bias=0, preprocess="none").fit(x)
     wanted = KernelDensity(bandwidth=3.0, kernel=theirs).fit(x).score_samples(q)
     assert_close(density(q).exp(), torch.from_numpy(wanted).exp())
 
@@ -139,11 +131,7 @@ def test_other_metrics_integrate_to_one(kernel, metric, interpolation):
 @pytest.mark.parametrize("dim", [1, 3, 10, 200])
 @pytest.mark.parametrize(("kernel", "metric"), list(itertools.product(reference.KERNELS, reference.NORMS)))
 def test_kernel_volumes_and_samplers_in_any_dimension(kernel, metric, dim):
-    u = (
-        (torch.arange(100_000).double() + 0.5)
-        / 100_000
-        * (1 if kernel in reference.PROFILES else 2 * dim + 40)
-    )
+    u = (torch.arange(100_000).double() + 0.5) / 100_000 * (1 if kernel in reference.PROFILES else 2 * dim + 40)
     radial = reference.log_kernel(u[:, None], torch.zeros(1, 1), 1.0, kernel)[:, 0] + (dim - 1) * u.log()
     ball = {
         "euclidean": dim / 2 * math.log(math.pi) - math.lgamma(dim / 2 + 1),
@@ -151,9 +139,7 @@ def test_kernel_volumes_and_samplers_in_any_dimension(kernel, metric, dim):
         "chebyshev": dim * math.log(2),
     }[metric]
     bump = Bump(kernel, metric)
-    assert bump.log_volume(dim) == pytest.approx(
-        ball + (radial.logsumexp(0) + (2 * u[0] * dim).log()).item(), abs=1e-4
-    )
+    assert bump.log_volume(dim) == pytest.approx(ball + (radial.logsumexp(0) + (2 * u[0] * dim).log()).item(), abs=1e-4)
     draws = bump.sample(20_000 // dim + 500, dim, np.random.default_rng(0))
     assert np.linalg.norm(draws, reference.NORMS[metric], axis=1).mean() == pytest.approx(
         (radial.softmax(0) @ u).item(), rel=0.03
@@ -165,18 +151,14 @@ def test_kernel_volumes_and_samplers_in_any_dimension(kernel, metric, dim):
 @pytest.mark.parametrize("interpolation", reference.INTERPOLATIONS)
 @pytest.mark.parametrize("dim", [1, 2])
 def test_bounded_supports_hold_all_the_mass(boundary, interpolation, dim, device):
-    x = torch.stack(
-        [torch.distributions.Beta(1.5, 2.0).sample([150]) * 2, 1 - torch.empty(150).exponential_()], 1
-    )
+    x = torch.stack([torch.distributions.Beta(1.5, 2.0).sample([150]) * 2, 1 - torch.empty(150).exponential_()], 1)
     x = x[:, :dim].to(device)
     bounds = [(0, 2), (None, 1)][:dim]
     density = MCDEDensity(bounds=bounds, boundary=boundary, interpolation=interpolation).fit(x)
     if dim == 1:
         total = reference.mass(density, [0], [2], 8000)
     else:
-        total = reference.mass(density, [0, -40], [2, -1], 150) + reference.mass(
-            density, [0, -1], [2, 1], 250
-        )
+        total = reference.mass(density, [0, -40], [2, -1], 150) + reference.mass(density, [0, -1], [2, 1], 250)
     assert total == pytest.approx(1, abs=0.02)
     assert density(torch.full((dim,), 2.5, device=device)) == -math.inf
     assert density(density.sample(200)).isfinite().all()
@@ -247,9 +229,7 @@ def test_a_long_walk_visits_points_as_the_stationary_vector_says(device):
 @pytest.mark.parametrize("interpolation", reference.INTERPOLATIONS)
 def test_a_point_out_of_a_compact_kernels_reach_has_zero_weight(interpolation):
     x = torch.cat([torch.randn(60, 2) * 0.3, torch.tensor([[9.0, 9.0]])])
-    density = MCDEDensity(
-        bandwidth=1.0, kernel="epanechnikov", interpolation=interpolation, preprocess="none"
-    ).fit(x)
+    density = MCDEDensity(bandwidth=1.0, kernel="epanechnikov", interpolation=interpolation, preprocess="none").fit(x)
     assert density.stationary()[-1] == 0
     assert density.fitted_log_prob()[-1] == -math.inf
     assert density.transition_matrix()[-1, -1] == 1

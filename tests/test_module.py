@@ -252,14 +252,18 @@ def test_compile_follows_the_parameters():
         model[1].log_bandwidth.data += 0.2
 
 
+@pytest.mark.parametrize("strict", [False, True])
 @pytest.mark.parametrize("options", [{}, {"interpolation": "kde", "kernel": "biweight", "bounds": [(-30, None), None]}])
-def test_export(options):
+def test_export(options, strict):
     x = cloud(60, 2, dtype=torch.float32)
     density = MCDEDensity(**options).fit(x)
     density.log_bandwidth.data += 0.2
     with pytest.raises(RuntimeError, match="eval"):
         torch.export.export(density, (x,)).module()(x)
-    program = torch.export.export(density.eval(), (x[:5],), dynamic_shapes=({0: torch.export.Dim("rows")},))
+    program = torch.export.export(
+        density.eval(), (x[:5],), dynamic_shapes=({0: torch.export.Dim("rows")},), strict=strict
+    )
+    assert not (program.module()(x * math.nan) > -math.inf).any()
     torch.export.save(program, file := io.BytesIO())
     assert_close(torch.export.load(io.BytesIO(file.getvalue())).module()(x), density(x), rtol=1e-4, atol=1e-4)
 
@@ -287,3 +291,44 @@ def test_importing_is_quiet_and_light():
     )
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert (result.stdout, result.stderr) == ("[]\n", "")
+
+
+@pytest.mark.parametrize("n", [10, 30, 300])
+def test_the_loss_of_a_small_fit_is_near_the_held_out_loss(n):
+    density = MCDEDensity().fit(torch.randn(n, 2))
+    assert density.sharpness < 6
+    assert density.nll().item() == pytest.approx(-density(torch.randn(2000, 2)).mean().item(), abs=1)
+
+
+def test_second_derivatives_raise():
+    x = cloud(30, 2)
+    density = MCDEDensity().fit(x).requires_grad_(False)
+    for function in (density, lambda q: log_density(q, x)):
+        with pytest.raises(NotImplementedError, match="first derivatives only"):
+            torch.autograd.functional.hessian(function, x[0])
+    log_z = density.requires_grad_().normalizer().log_z
+    with pytest.raises(NotImplementedError, match="first derivatives only"):
+        torch.autograd.grad(log_z, density.log_bandwidth, create_graph=True)[0].backward()
+
+
+@pytest.mark.parametrize("key", ["frame.center", "log_bandwidth", "_extra_state"])
+def test_an_incomplete_state_changes_nothing(key):
+    x = cloud(30, 2)
+    density, state = MCDEDensity().fit(x), MCDEDensity(kernel="exponential").fit(5 * x).state_dict()
+    before = density(x)
+    del state[key]
+    with pytest.raises((RuntimeError, ValueError), match=r"incomplete|format version"):
+        density.load_state_dict(state)
+    assert torch.equal(density(x), before)
+
+
+def test_a_state_cast_to_half_still_loads():
+    x = torch.randn(50, 2)
+    density, loaded = MCDEDensity(sharpness=1).fit(x), MCDEDensity()
+    loaded.load_state_dict({k: v.half() if v.is_floating_point() else v for k, v in density.state_dict().items()})
+    assert_close(loaded(x), density(x), rtol=0, atol=0.02)
+
+
+def test_update_remembers_its_capacity():
+    x = torch.randn(100, 2)
+    assert len(MCDEDensity().update(x, capacity=50).update(x).points) == 50

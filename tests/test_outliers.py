@@ -203,3 +203,17 @@ def test_bad_input_is_named_and_changes_nothing():
         with pytest.raises(ValueError, match=message):
             scorer.fit(x)
     assert torch.equal(scorer.fitted_scores(), before)
+
+
+def test_the_calibration_follows_the_densitys_options_and_weights():
+    x, weights = cloud(100, 2), torch.rand(100).double()
+    scorer = OutlierScorer(MCDEDensity(bandwidth=2.0, sharpness=1, preprocess="none")).fit(x)
+    scorer.density.kernel = "exponential"
+    scorer.density.weights[:] = weights
+    sums = (reference.log_weights(x, 2.0, kernel="exponential") + weights.log()).logsumexp(1)
+    assert (scorer.fitted_scores() + sums - (weights.sum() - weights).log()).std() < 1e-9
+
+
+def test_the_excess_score_refuses_rows_outside_the_bounds():
+    with pytest.raises(ValueError, match="Row 2 of sample is outside"):
+        excess_scores([0.2, 0.3, -3.0], torch.rand(50), density=MCDEDensity(bounds=[(0, 1)], boundary="transform"))

@@ -71,14 +71,18 @@ class Search:
         w = self.queries[1]
         return (values.where(w > 0, 0.0) * w).sum()
 
-    def loo(self, log_h: Tensor, points: Chain | None = None) -> Tensor:
-        """The leave-one-out loss of the kernel density estimate, from the paper's "Practical tips"."""
-        rows, points = self.queries[0], points or self.points
-        rest = (-points.log_w.expm1()).clamp_min(1e-300).log()
+    def left_out(self, log_h: Tensor, points: Chain | None = None) -> Tensor:
+        """The mean of ``-log height`` at ``b = 1``."""
+        points = points or self.points
         if self.unwhiten:
             q, rows = self._as_if_new
-            return -self.mean(points.log_kde(q, log_h, rows) - rest[rows])
-        return -self.mean(points.log_others(log_h, rows) - (rest if rows is None else rest[rows]))
+            return -self.mean(points.log_kde(q, log_h, rows))
+        return -self.mean(points.log_others(log_h, self.queries[0]))
+
+    def loo(self, log_h: Tensor) -> Tensor:
+        """The leave-one-out loss of the kernel density estimate, from the paper's "Practical tips"."""
+        rows, rest = self.queries[0], self.points.log_rest
+        return self.left_out(log_h) + self.mean(rest if rows is None else rest[rows])
 
     @cached_property
     def _as_if_new(self) -> tuple[Tensor, Tensor]:
@@ -183,12 +187,12 @@ class Search:
 
         points = replace(self.points, reducer=replace(self.points.reducer, bump=Bump()))
         start = scale + math.log(rule_of_thumb("scott", len(points.z), points.dim, Bump()))
-        start = start + self._minimize(lambda t: self.loo(start + t, points), scan=False)
+        start = start + self._minimize(lambda t: self.left_out(start + t, points), scan=False)
 
         def loss(offsets: np.ndarray) -> tuple[float, list[float]]:
             with torch.enable_grad():
                 log_h = (start + start.new_tensor(offsets)).requires_grad_()
-                value = self.loo(log_h, points)
+                value = self.left_out(log_h, points)
                 self.tick()
                 return float(value.detach()), torch.autograd.grad(value, log_h)[0].tolist()
 

@@ -1,7 +1,7 @@
 """The Markov chain on the points: its weights, stationary vector, transition matrix and walks."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -42,11 +42,19 @@ class Chain:
     bias: float = 1.0
     mirrors: Mirrors | None = None
     groups: Tensor | None = None  # (N,), equal for equal rows; None if the rows are known to differ
-    _memo: Memo = field(default_factory=Memo, init=False)
 
     @property
     def dim(self) -> int:
         return self.z.shape[1]
+
+    @property
+    def log_rest(self) -> Tensor:
+        """The log weight of all points but each one, which turns `log_others` into a density."""
+        return (-self.log_w.expm1()).clamp_min(torch.finfo(self.log_w.dtype).tiny).log()
+
+    @cached_property
+    def _memo(self) -> Memo:
+        return Memo()
 
     def log_kde(self, q: Tensor, log_h: Tensor, skip: Tensor | None = None, memo: Memo | None = None) -> Tensor:
         """Return the log of the kernel density estimate at ``q``; row ``i`` leaves out point ``skip[i]``."""

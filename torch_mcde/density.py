@@ -119,26 +119,27 @@ class MCDEDensity(Estimate):
     def update(self, batch: Data, *, capacity: int | None = None) -> Self:
         """Append detached rows, drop the oldest beyond ``capacity``, and refit the preprocessing.
 
-        It does nothing in eval mode. ``capacity`` defaults to 4,096, or the present size if that is larger.
+        It does nothing in eval mode. ``capacity`` defaults to its last value, at first 4,096, or to the
+        present size if that is larger.
         On an unfitted module the first batch chooses the bandwidth, and β stays at 1, where ``Z`` is free.
         """
         if not self.training:
             return self
         size = len(self.points)
-        capacity = max(4096, size) if capacity is None else inputs.check_count("capacity", capacity, 3)
+        capacity = max(self.capacity, size) if capacity is None else inputs.check_count("capacity", capacity, 3)
         with torch.no_grad():
-            if not size:
+            if size:
+                new = inputs.as_queries(batch, self.points)[0].to(self.points.dtype)
+                weights = torch.cat([self.weights, self.weights.mean().expand(len(new))])[-capacity:]
+                draft = self._draft(torch.cat([self.points, new])[-capacity:], weights)
+                # A bandwidth that a rule chose follows the size of the store, at Scott's rate.
+                rate = isinstance(self.bandwidth_rule, str) / (len(draft.frame.active) + 4)
+                log_bandwidth = self.log_bandwidth - rate * math.log(len(weights) / size)
+                draft._assign(log_bandwidth=log_bandwidth, log_sharpness=self.log_sharpness, anchor=self.anchor)
+            else:
                 x = inputs.as_rows(batch, "The first batch", self.points.device).detach()[-capacity:]
-                draft = self._draft(x, inputs.as_weights(None, x))
-                fitting.choose_parameters(draft)
-                return self._adopt(draft)
-            new = inputs.as_queries(batch, self.points)[0].to(self.points.dtype)
-            weights = torch.cat([self.weights, self.weights.mean().expand(len(new))])[-capacity:]
-            draft = self._draft(torch.cat([self.points, new])[-capacity:], weights)
-            # A bandwidth that a rule chose follows the size of the store, at Scott's rate.
-            rate = isinstance(self.bandwidth_rule, str) / (len(draft.frame.active) + 4)
-            log_bandwidth = self.log_bandwidth - rate * math.log(len(weights) / size)
-            draft._assign(log_bandwidth=log_bandwidth, log_sharpness=self.log_sharpness, anchor=self.anchor)
+                fitting.choose_parameters(draft := self._draft(x, inputs.as_weights(None, x)))
+        draft.capacity = capacity
         return self._adopt(draft)
 
     def forward(self, q: Data) -> Tensor:

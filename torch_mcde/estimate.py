@@ -9,7 +9,6 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
-from torch.autograd.function import once_differentiable
 
 from torch_mcde.chain import Chain
 from torch_mcde.inputs import group_rows, plain_mode, widen
@@ -17,7 +16,7 @@ from torch_mcde.integration import Normalizer
 from torch_mcde.interpolation import INTERPOLATIONS, Interpolation, Params
 from torch_mcde.kernels import Bump
 from torch_mcde.preprocess import Preprocess
-from torch_mcde.reductions import Reducer
+from torch_mcde.reductions import Reducer, first_order
 from torch_mcde.state import Stored
 
 LARGE_STDERR = 0.05
@@ -48,7 +47,7 @@ class Estimate(Stored):
 
     _saved = (
         *("bandwidth_rule", "sharpness_rule", "kernel", "metric", "movement_bias", "interpolation"),
-        *("preprocess", "per_dimension", "n_samples", "seed", "learns_sharpness"),
+        *("preprocess", "per_dimension", "n_samples", "seed", "learns_sharpness", "capacity"),
     )
     bandwidth_rule: str | float
     sharpness_rule: str | float
@@ -73,7 +72,7 @@ class Estimate(Stored):
         self.frame = frame
         self.log_bandwidth = nn.Parameter(torch.tensor(log_bandwidth))
         self.log_sharpness = nn.Parameter(torch.zeros(()))
-        self.learns_sharpness = False
+        self.learns_sharpness, self.capacity = False, 4096
         for name in ("points", "weights", "anchor", "known_normalizer"):
             self.register_buffer(name, torch.empty(0))
         self.register_buffer("known_key", torch.empty(0, dtype=torch.int64))
@@ -124,34 +123,32 @@ class Estimate(Stored):
             raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit(x) first.")
 
     def _params(self, log_bandwidth: Tensor | None = None, log_sharpness: Tensor | None = None) -> Params:
-        log_h = widen(self.log_bandwidth if log_bandwidth is None else log_bandwidth)
+        log_h = self._active(self.log_bandwidth if log_bandwidth is None else log_bandwidth)
         log_beta = widen(self.log_sharpness if log_sharpness is None else log_sharpness)
         log_beta = log_beta.where(log_beta > -1e-4, -2e-4 - log_beta)  # an optimiser bounces off β = 1, smoothly there
         if not self.learns_sharpness:
             fixed = 1.0 if isinstance(self.sharpness_rule, str) else self.sharpness_rule
             log_beta = torch.full_like(log_beta, math.log(fixed))
-        return Params(log_h[self.frame.active] if log_h.ndim else log_h, log_beta)
+        return Params(log_h, log_beta)
+
+    def _active(self, log_bandwidth: Tensor) -> Tensor:
+        # A copy, which a backward pass can keep while the parameter moves on.
+        return widen(log_bandwidth[self.frame.active] if log_bandwidth.ndim else log_bandwidth.clone())
+
+    def _options_key(self) -> int:
+        options = (self.kernel, self.metric, self.movement_bias, self.interpolation, self.n_samples, self.seed)
+        return zlib.crc32(repr(options).encode())
 
     def _data_key(self) -> Tensor:
         """Return checksums of the options and the data, which notice any way of changing them."""
-        options = (
-            self.kernel,
-            self.metric,
-            self.movement_bias,
-            self.interpolation,
-            self.n_samples,
-            self.seed,
-        )
-        sums = torch.stack([checksum(part) for part in (self.points, self.weights, self.anchor)])
-        return sums + zlib.crc32(repr(options).encode())
+        return torch.stack([checksum(part) for part in (self.points, self.weights, self.anchor)]) + self._options_key()
 
     def _build(self, groups: Tensor | None) -> tuple[Interpolation, Tensor]:
         z, log_factor = self.frame(self.points)
         reducer = Reducer(Bump(self.kernel, self.metric), self.backend, self.points.dtype)
         log_w = widen(self.weights.detach()).log().log_softmax(0)
         chain = Chain(z, log_w, reducer, self.movement_bias, self.frame.mirrors(), groups)
-        log_h = widen(self.anchor[1:].view_as(self.log_bandwidth))
-        anchor = Params(log_h[self.frame.active] if log_h.ndim else log_h, widen(self.anchor[0]))
+        anchor = Params(self._active(self.anchor[1:].view_as(self.log_bandwidth)), widen(self.anchor[0]))
         return INTERPOLATIONS[self.interpolation](chain, self.seed, self.n_samples, anchor), log_factor
 
     def _view(self) -> tuple[Interpolation, Tensor]:
@@ -199,7 +196,9 @@ class Estimate(Stored):
                 )
         log_z = widen(self.known_normalizer[0])
         if torch.is_grad_enabled():
-            log_z = _Deferred.apply(log_z, self, self._view()[0], self.log_bandwidth, self.log_sharpness)
+            log_z = _Deferred.apply(
+                log_z, self, self._view()[0], self.log_bandwidth.clone(), self.log_sharpness.clone()
+            )
         return Normalizer(log_z, *self.known_normalizer[1:].tolist())
 
 
@@ -207,14 +206,15 @@ class _Deferred(torch.autograd.Function):
     """A known ``log Z``, so that scoring rows with gradients enabled costs no pass over the samples."""
 
     @staticmethod
-    def forward(ctx: Any, log_z: Tensor, owner: Estimate, view: Interpolation, *parameters: Tensor) -> Tensor:  # type: ignore[override]
+    def forward(ctx: Any, log_z: Tensor, owner: Estimate, view: Interpolation, *copies: Tensor) -> Tensor:  # type: ignore[override]
         with torch.enable_grad():
-            ctx.leaves = [parameter.detach().clone().requires_grad_() for parameter in parameters]
+            ctx.leaves = [parameter.detach().requires_grad_() for parameter in copies]
             ctx.view, ctx.params = view, owner._params(*ctx.leaves)
+        ctx.save_for_backward(*copies)
         return log_z.clone()
 
     @staticmethod
-    @once_differentiable
+    @first_order
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
         with torch.enable_grad():
             log_z = ctx.view.normalizer(ctx.params).log_z

@@ -30,6 +30,7 @@ def batch_nll(
     This is the smooth estimator at ``b = 1`` and ``β = 1``, where the normaliser is exact. ``bandwidth``
     is in the units of ``z``: a scalar or ``(D,)``. None takes Scott's rule on each column's deviation.
     The loss estimates the rows' entropy, so by itself it shrinks them; pair it with a term that does not.
+    It is infinite if a compact kernel leaves a row without a neighbour.
     """
     z = inputs.as_rows(z, "z", torch.device("cpu"))
     chain, log_h, _ = _chain(z, bandwidth, kernel, metric, backend, z.dtype)

@@ -150,8 +150,8 @@ def as_weights(weights: Data | None, x: Tensor) -> Tensor:
     w = as_floats(weights, "weights", x.device).detach().to(x.device)
     if w.shape != (len(x),):
         raise ValueError(f"weights must have shape ({len(x)},), one for each row (got {tuple(w.shape)}).")
-    if bool((w < 0).any()) or not bool((w > 0).any()):
-        raise ValueError("weights must not be negative, and not all zero.")
+    if bool((w < 0).any()) or int((w > 0).sum()) < 3:
+        raise ValueError("weights must not be negative, and at least three must be above zero.")
     return (w / w.max()).to(x.dtype)
 
 

@@ -32,7 +32,7 @@ class OutlierScorer(Stored):
     tensor([False,  True])
 
     Args:
-        density: The density that `fit` fits and scores with. None chooses one from the rows.
+        density: The density that `fit` fits, in place, and scores with. None chooses one from the rows.
         method: ``"local"`` is the paper's ``log S_k``, ``"global"`` is ``-log f``, and ``"step"`` is the length of
             the chain's expected first step. ``"auto"`` chooses.
         k: The neighbours of the local score. None takes 20, or all other rows if there are fewer.
@@ -211,12 +211,15 @@ class OutlierScorer(Stored):
     def _by_density(self, rows: Tensor | None) -> Tensor:
         if self.fitted_method == "global":
             return scores.global_scores(self.density, rows)
-        return scores.local_scores(self.density, rows, self.k or min(20, len(self.density.points) - 1))
+        n = len(self.density.points)
+        return scores.local_scores(self.density, rows, inputs.check_neighbors(self.k or min(20, n - 1), n))
 
     def _key(self) -> Tensor:
         """Return checksums of the density and k that survive a change of dtype."""
-        parts = (self.density.points, self.density.log_bandwidth, self.density.log_sharpness)
-        return torch.stack([checksum(torch.atleast_1d(part).float()) for part in parts]) + (self.k or 0)
+        parts = (self.density.points, self.density.weights, self.density.log_bandwidth, self.density.log_sharpness)
+        return torch.stack([checksum(torch.atleast_1d(part).float()) for part in parts]) + (
+            self.density._options_key() + (self.k or 0)
+        )
 
     @eager
     @torch.no_grad()
@@ -224,6 +227,8 @@ class OutlierScorer(Stored):
         """Score the stored points again if the density was trained or updated since."""
         if not self.fitted_method:
             raise NotFittedError("This OutlierScorer is not fitted yet. Call fit(x) first.")
+        if torch.compiler.is_exporting():
+            raise NotImplementedError("An OutlierScorer cannot be exported. Its density can.")
         if torch.equal(self._key(), self.density_key):
             return
         if self.calibrated or len(self.row_scores) != len(self.stored_rows):

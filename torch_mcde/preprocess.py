@@ -34,7 +34,7 @@ class Preprocess(Stored):
     Across them the density is a narrow normal, so a query that leaves the data's subspace is unlikely.
     """
 
-    _saved = ("active", "flat", "bounds", "boundary")
+    _saved = ("active", "flat", "bounds", "boundary", "shrinkage")
     center: Tensor
     scale: Tensor
     rotation: Tensor  # (D, D), or empty for the identity
@@ -42,7 +42,7 @@ class Preprocess(Stored):
 
     def __init__(self, bounds: list[list[float]] | None = None, boundary: str = "reflect") -> None:
         super().__init__()
-        self.bounds, self.boundary = bounds, boundary
+        self.bounds, self.boundary, self.shrinkage = bounds, boundary, 0.0
         self.active: list[int] = []
         self.flat: list[int] = []
         for name in ("center", "scale", "rotation", "log_det"):
@@ -84,7 +84,7 @@ class Preprocess(Stored):
             spread = spread[:, mixed].div_(scale[mixed])
             covariance = spread.T @ spread
             if kind == "shrunk" or n <= len(mixed) + 1:  # or whitening would put all points equally far apart
-                covariance = shrink(covariance, SHRINKAGE)
+                covariance, self.shrinkage = shrink(covariance, SHRINKAGE), SHRINKAGE
             block, flat[mixed], more = whitening(covariance, float(rounding))
             if kind == "local":
                 varied = ~flat[mixed]

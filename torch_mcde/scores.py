@@ -30,7 +30,7 @@ def global_scores(density: MCDEDensity, rows: Tensor | None) -> Tensor:
     """Return ``-log f``."""
     (view, log_factor), params = density._view(), density._params()
     if rows is None:
-        heights = view.chain.log_others(params.log_h) - (-view.chain.log_w.expm1()).log()
+        heights = view.chain.log_others(params.log_h) - view.chain.log_rest
     else:
         z, log_factor = density.frame(rows)
         heights = view.chain.log_kde(z, params.log_h)
@@ -66,7 +66,7 @@ def stored_step_scores(density: MCDEDensity) -> tuple[Tensor, Tensor]:
     steps, n, ruler = _steps(density, z, _indices(z)), len(z), z.new_empty(0)
     squares = steps.square().sum(1)
     if density.preprocess in ("whiten", "shrunk"):
-        weight = (1 - SHRINKAGE * (density.preprocess == "shrunk" or n <= density.points.shape[1] + 1)) / (n - 1)
+        weight = (1 - density.frame.shrinkage) / (n - 1)
         squares = squares + weight * (steps * z).sum(1).square() / (1 - weight * z.square().sum(1)).clamp_min(1e-3)
     elif z.shape[1] < WIDE and bool((tame := steps[~wild_rows(z)]).any()):
         size = tame.square().mean().sqrt()
@@ -105,7 +105,9 @@ def excess_scores(sample: Data, baseline: Data, *, density: MCDEDensity | None =
         density = (copy.deepcopy(density) or MCDEDensity(bandwidth="loo", sharpness=1)).fit(baseline)
         rows = inputs.as_queries(inputs.as_rows(sample, "sample", density.points.device), density.points)[0]
         k = round(len(rows) ** 0.5) if k is None else inputs.check_neighbors(k, len(rows))
-        base, log_h, z = density._view()[0].chain, density._params().log_h, density.frame(rows)[0]
+        base, log_h, (z, log_factor) = density._view()[0].chain, density._params().log_h, density.frame(rows)
+        if bool((log_factor == -math.inf).any()):
+            raise ValueError(f"Row {int(log_factor.argmin())} of sample is outside the density's bounds.")
         own = replace(base, z=z, log_w=torch.full_like(z[:, 0], -math.log(len(z) - 1)), groups=None)
         # One point's worth of density on both sides keeps the ratio calm where neither has data.
         floor = base.log_peak(log_h) - math.log(min(len(z), len(base.z)))

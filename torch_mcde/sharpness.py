@@ -28,7 +28,7 @@ def _best_beta(search: Search, log_h: Tensor, offset: float, guess: float, free:
     """Return the loss at one bandwidth, with the best β near a guess for which the sampler is sound."""
     smooth, points, log_h = search.interpolation, search.points, log_h + offset
     assert isinstance(smooth, Smooth)
-    rest = search.loo(log_h)
+    heights = search.left_out(log_h)
     size = SAMPLES * (2 if len(points.z) <= 4096 else 1)
     for _ in range(3):
         rng = np.random.default_rng([smooth.seed, 2**32])  # apart from the samples of the final Z
@@ -39,7 +39,7 @@ def _best_beta(search: Search, log_h: Tensor, offset: float, guess: float, free:
         log_weights = grid.exp()[:, None] * log_kde - log_g
         total = log_weights.logsumexp(1)
         share = log_weights.softmax(1).square().sum(1).reciprocal() / size
-        losses = grid.exp() * rest + total - math.log(size) + ((1 / share - 1).clamp_min(0) / size).sqrt()
+        losses = grid.exp() * heights + total - math.log(size) + ((1 / share - 1).clamp_min(0) / size).sqrt()
         losses = losses.where(share >= MIN_ESS, math.inf) if free else losses
         best = int(losses.nan_to_num(math.inf, math.inf).argmin())
         search.tick()
@@ -61,7 +61,7 @@ def sharpen(search: Search, log_h: Tensor, log_beta: float | None, move_bandwidt
         growth = last.log_beta - trials[-2].log_beta if len(trials) > 1 else STEP / 2
         trials.append(_best_beta(search, log_h, last.offset + STEP, last.log_beta + free * max(growth, 0), free))
     best = min(trials)
-    if free and not best.loss < float(search.loo(log_h)):
+    if free and not best.loss < float(search.left_out(log_h)):
         return log_h, 0.0
     index = trials.index(best)
     if 0 < index < len(trials) - 1 and (after := trials[index + 1]).loss < math.inf:

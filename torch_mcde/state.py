@@ -20,6 +20,10 @@ def check_version(version: object, what: str) -> None:
         )
 
 
+def _is_half(tensor: Tensor) -> bool:
+    return tensor.is_floating_point() and tensor.element_size() < 4
+
+
 class Stored(nn.Module):
     """A module whose own buffers and parameters take the shapes and dtypes of the state it loads.
 
@@ -34,10 +38,20 @@ class Stored(nn.Module):
         return torch.tensor(list(json.dumps(state).encode()), dtype=torch.uint8, device="cpu")
 
     def set_extra_state(self, state: Tensor) -> None:
-        values = json.loads(bytes(state.to(torch.uint8).tolist()))
-        check_version(values.get("format_version"), f"This {type(self).__name__} state")
+        values = self._read(state)
         for name in self._saved:
             setattr(self, name, values[name])
+
+    def _read(self, state: Tensor | None) -> dict[str, Any]:
+        values = {} if state is None else json.loads(bytes(state.to(torch.uint8).tolist()))
+        check_version(values.get("format_version"), f"This {type(self).__name__} state")
+        return values
+
+    def _fitted_keys(self, prefix: str) -> list[str]:
+        """Return the keys of this module and of the stored ones in it, which only make sense together."""
+        keys = [prefix + name for name in ("_extra_state", *self._buffers, *self._parameters)]
+        parts = [(name, part) for name, part in self.named_children() if isinstance(part, Stored)]
+        return keys + [key for name, part in parts for key in part._fitted_keys(f"{prefix}{name}.")]
 
     def _assign(self, **tensors: Tensor) -> None:
         """Replace buffers and parameters. A parameter stays the object that an optimiser holds."""
@@ -45,7 +59,7 @@ class Stored(nn.Module):
             for name, tensor in tensors.items():
                 old, new = getattr(self, name), tensor.detach().clone(memory_format=torch.contiguous_format)
                 if not isinstance(old, nn.Parameter):
-                    setattr(self, name, new)
+                    setattr(self, name, new.requires_grad_(old.requires_grad))
                 elif old.is_inference() or old.is_meta:
                     setattr(self, name, nn.Parameter(new, old.requires_grad))
                 else:
@@ -54,16 +68,21 @@ class Stored(nn.Module):
                     old.data = new
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:  # type: ignore[override]
-        if prefix + "_extra_state" in state_dict:
-            self.set_extra_state(state_dict[prefix + "_extra_state"])  # a refusal comes before any change
+        own = [prefix + name for name in ("_extra_state", *self._buffers)]
+        if any(key in state_dict for key in own):  # a refusal comes before any change
+            if missing := [key for key in self._fitted_keys(prefix) if key not in state_dict]:
+                self._read(state_dict.get(own[0]))
+                raise RuntimeError(f"The {type(self).__name__} state is incomplete. Missing key(s): {missing}.")
+            self.set_extra_state(state_dict[own[0]])
         for name, old in [*self.named_buffers(recurse=False), *self.named_parameters(recurse=False)]:
             if (new := state_dict.get(prefix + name)) is not None:
+                new = new.float() if _is_half(new) else new
                 self._assign(**{name: new if old.is_meta else new.to(old.device)})
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _apply(self, fn: Any, recurse: bool = True) -> Any:
         def at_least_float32(tensor: Tensor) -> Tensor:  # `model.half()` must not round the points away
             out = fn(tensor)
-            return tensor.to(out.device) if out.is_floating_point() and out.element_size() < 4 else out
+            return tensor.to(out.device) if _is_half(out) else out
 
         return super()._apply(at_least_float32, recurse)  # type: ignore[no-untyped-call]

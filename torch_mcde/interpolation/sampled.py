@@ -139,7 +139,7 @@ class KDEExtension(Sampled):
             return log_kde
         log_own = (2 * self.chain.log_w).logsumexp(0)  # 1 / N without sample weights
         deficit = math.log(self.chain.bias) + log_own + self.chain.log_peak(params.log_h) - log_kde
-        positive = deficit < 0
+        positive = ~(deficit >= 0)  # NaN, which only an exported program lets in, stays NaN
         return (log_kde + (-deficit.where(positive, -1.0).expm1()).log()).where(positive, -math.inf)
 
     def is_kde(self, params: Params) -> bool:

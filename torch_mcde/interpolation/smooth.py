@@ -19,7 +19,7 @@ DEFENSIVE = 0.1  # the share of samples from the plain KDE, whose wider tails bo
 
 class Smooth(Sampled):
     def from_kde(self, log_kde: Tensor, params: Params) -> Tensor:
-        positive = log_kde > -math.inf
+        positive = log_kde != -math.inf
         return (params.log_beta.exp() * log_kde.where(positive, 0.0)).where(positive, -math.inf)
 
     def from_heights(self, log_heights: Tensor, params: Params) -> Tensor:

@@ -6,15 +6,15 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from torch_mcde.kernels import Bump
 from torch_mcde.reductions import stable
 from torch_mcde.reductions.choice import BackendName, choose
+from torch_mcde.reductions.derivatives import first_order
 from torch_mcde.reductions.pairs import NOTHING, Pairs
 from torch_mcde.reductions.ranks import own_part, shared, total
 
-__all__ = ["BackendName", "Memo", "Reducer", "shared"]
+__all__ = ["BackendName", "Memo", "Reducer", "first_order", "shared"]
 
 
 @dataclass
@@ -113,12 +113,12 @@ class _LogSum(torch.autograd.Function):
             with torch.autocast(y.device.type, enabled=False):
                 result = stable.log_sums(choose(reducer.backend, pairs.x, y, reducer.bump), pairs, reducer.dtype, slope)
             memo.log_h, memo.result = key, result
-        ctx.save_for_backward(x, y, log_h.clone(), log_w - top, skip, memo.result)
+        ctx.save_for_backward(x, y, log_h, log_w - top, skip, memo.result)
         ctx.reducer = reducer
         return memo.result[:, 0] + top
 
     @staticmethod
-    @once_differentiable
+    @first_order
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
         x, y, log_h, log_w, skip, result = ctx.saved_tensors
         grad = grad.masked_fill(result[:, 0] == -math.inf, 0)
