@@ -1,6 +1,5 @@
 # A table whose rows may hold anomalies, scored on its own columns. Run it from the project's folder.
-# The rows are the 357 benign and the first 12 malignant cases of the Breast Cancer Wisconsin (Diagnostic)
-# data set (Wolberg, Street and Mangasarian; UCI repository), as shipped with scikit-learn.
+# The rows are made up: readings of 400 pumps, 12 of them faulty.
 #   torch-mcde fit --config configs/table.yaml
 #   torch-mcde predict --config configs/table.yaml --out scores.csv
 seed_everything: 0
@@ -16,5 +15,5 @@ model:
 data:
   class_path: torch_mcde.lightning.TableDataModule
   init_args:
-    path: configs/data/tumours.csv
-    label: malignant
+    path: configs/data/pumps.csv
+    label: fault

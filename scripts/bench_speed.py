@@ -13,8 +13,9 @@ import os
 import resource
 import sys
 import time
+import warnings
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
@@ -28,7 +29,7 @@ from torch_mcde import MCDEDensity, OutlierScorer
 
 DIMS = (2, 6, 16, 64)
 CHECKED = 200  # rows that are compared with float64
-PART = 1000  # queries for the slow peers, whose time is scaled up
+PART = 400  # queries for the slow peers, whose time is scaled up
 SLOW = ("scikit-learn", "SciPy", "torch-kde")
 MODULES = {"torch-kde": "torchkde", "KDEpy FFT": "KDEpy", "KeOps": "pykeops"}
 
@@ -115,10 +116,45 @@ def one_pass(name: str, n: int, dim: int, device: str) -> tuple[float, float, fl
     log_kde_by(name, x[:5000] if name not in SLOW else x[:200], h)()
     seconds, found = best_time(log_kde_by(name, x, h), device)
     peak = peak_megabytes(device)
-    exact = torch.cdist(x[:CHECKED].double(), x.double()).square().div(-2 * h * h).logsumexp(1).cpu()
+    squares = (torch.cdist(rows.double(), x.double()).square() for rows in x[:CHECKED].split(10))
+    exact = torch.cat([part.div(-2 * h * h).logsumexp(1) for part in squares]).cpu()
     exact -= math.log(n) + dim * math.log(h * math.sqrt(2 * math.pi))
     error = (torch.as_tensor(found).cpu()[:CHECKED] - exact).abs().max().item()
     return seconds * (n / PART if name in SLOW else 1), error, peak
+
+
+def multiply_adds_per_second(device: str) -> float:
+    """Return the machine's float32 peak: independent chains in registers, or on a GPU a large product."""
+    if device != "cpu":
+        a = torch.randn(8192, 8192, device=device)
+        return 8192**3 / best_time(lambda: a @ a, device)[0]
+    import numba
+    from numba.core import cgutils
+
+    from torch_mcde.reductions.lanes import Lanes
+    from torch_mcde.reductions.microtile import VECTOR_BYTES
+
+    lanes, steps, threads = VECTOR_BYTES // 4, 10**7, torch.get_num_threads()
+
+    @numba.extending.intrinsic
+    def chains(typing: Any, values: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            data = context.make_array(values)(context, builder, args[0]).data
+            places = [builder.gep(data, [cgutils.intp_t(lanes * k)]) for k in range(12)]
+            held = [cgutils.alloca_once_value(builder, Lanes.load(builder, at, lanes).value) for at in places]
+            with cgutils.for_range(builder, cgutils.intp_t(steps)):
+                for slot in held:
+                    builder.store((Lanes(builder, builder.load(slot)) * 0.999 + 0.5).value, slot)
+            for slot, at in zip(held, places, strict=True):
+                Lanes(builder, builder.load(slot)).store(at)
+            return context.get_dummy_value()
+
+        return numba.none(values), generate
+
+    run = numba.njit(nogil=True)(lambda values: chains(values))
+    with ThreadPoolExecutor(threads) as pool:
+        seconds = best_time(lambda: list(pool.map(run, np.ones((threads, 12 * lanes), np.float32))), device)[0]
+    return threads * steps * 12 * lanes / seconds
 
 
 def passes(n: int, device: str, plot: Path | None) -> None:
@@ -135,7 +171,8 @@ def passes(n: int, device: str, plot: Path | None) -> None:
             if name in MODULES and not importlib.util.find_spec(MODULES[name]):
                 print_row([dim, name, "not installed", "", "", ""])
                 continue
-            seconds, error, peak = isolated(one_pass, name, n, dim, device)
+            rounds = 3 if name in ("ours", "KeOps") else 1  # a shared machine's speed drifts
+            seconds, error, peak = min(isolated(one_pass, name, n, dim, device) for _ in range(rounds))
             times.setdefault(name, {})[dim] = seconds
             ratio = seconds / times["ours"][dim]
             print_row(
@@ -148,6 +185,11 @@ def passes(n: int, device: str, plot: Path | None) -> None:
                     f"{peak:.0f}",
                 ]
             )
+    peak = isolated(multiply_adds_per_second, device)
+    print(f"\nThe machine does {peak / 1e9:.0f} billion multiply-adds a second. At D + 10 a pair, the floor is")
+    for dim in DIMS:
+        floor = n * n / 2 * (dim + 10) / peak
+        print(f"  D = {dim}: {floor:.3g} s; ours takes {times['ours'][dim] / floor:.1f} times that")
     if plot:
         import matplotlib.pyplot as plt
 
@@ -199,6 +241,7 @@ def at_scale(n: int, dim: int, device: str) -> tuple[float, float, float, float,
 
 def scorer_at_scale(n: int, dim: int, device: str) -> tuple[float, int, float]:
     x = gaussian_points(n, dim, device)[0]
+    warnings.filterwarnings("ignore", "Storing")
     seconds, scorer = best_time(lambda: OutlierScorer().fit(x), device, 1e-9)
     return seconds, len(scorer.density.points), peak_megabytes(device)
 
@@ -221,6 +264,9 @@ def main() -> None:
             one, *others = isolated(fit_costs, args.points, dim, args.device)
             print_row([dim, f"{one:.3g}", *(f"{seconds / one:.1f}" for seconds in others)])
     if "scale" in args.only:
+        print_header("One pass at Scott's bandwidth, D = 2", ["N", "seconds", "error of log f", "peak MB"])
+        for n in (100_000, 1_000_000):
+            print_row([f"{n:,}", *map(format, isolated(one_pass, "ours", n, 2, args.device), [".3g", ".0e", ".0f"])])
         header = [
             "N",
             "D",

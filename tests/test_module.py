@@ -238,7 +238,11 @@ def test_scoring_a_few_rows_costs_only_their_own_pairs(interpolation, passes):
     x = cloud(500, 2)
     density = MCDEDensity(interpolation=interpolation).fit(x)
     passes.clear()
-    density(x[:3]).sum().backward()
+    first = density(x[:3])
+    assert sum(passes) <= 3 * 500
+    first.sum().backward()  # finds the derivatives in the bandwidth, once
+    passes.clear()
+    density(x[3:6]).sum().backward()
     assert sum(passes) <= 3 * 500
 
 

@@ -91,7 +91,7 @@ class OutlierScorer(Stored):
             inputs.check_neighbors(self.k, len(stored))
         if len(rest):
             message = f"Storing {len(stored):,} of {len(x):,} rows; all are scored. max_points=None stores them all."
-            warnings.warn(message, stacklevel=2)
+            warnings.warn(message, stacklevel=5)  # past the decorators
         if self.chooses_density:
             chosen, method = fit_default(x[stored], self.method, self.novelty, self.geometry == "cosine", progress)
             self.density._adopt(chosen)

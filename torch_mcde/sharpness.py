@@ -15,6 +15,7 @@ MAX_DIM = 64  # above this the sampler is not trusted, and β stays at 1, where 
 SAMPLES = 4096
 MIN_ESS = 0.05  # share of the samples. Below it, a search would exploit the noise of Z.
 STEP = math.log(1.25)
+MIN_GAIN = 3e-4  # nats. A wider kernel is slower, since less of it can be pruned, so it must earn its place.
 WINDOW = 0.3  # one set of samples serves the values of log β this near to its own
 
 
@@ -56,10 +57,12 @@ def sharpen(search: Search, log_h: Tensor, log_beta: float | None, move_bandwidt
     """
     free = log_beta is None
     trials = [_best_beta(search, log_h, 0.0, 0.15 if log_beta is None else log_beta, free)]
-    while move_bandwidth and len(trials) < 12 and min(trials) is trials[-1]:
+    while move_bandwidth and len(trials) < 12:
         last = trials[-1]
         growth = last.log_beta - trials[-2].log_beta if len(trials) > 1 else STEP / 2
         trials.append(_best_beta(search, log_h, last.offset + STEP, last.log_beta + free * max(growth, 0), free))
+        if trials[-1].loss > last.loss - MIN_GAIN:
+            break
     best = min(trials)
     if free and not best.loss < float(search.left_out(log_h)):
         return log_h, 0.0

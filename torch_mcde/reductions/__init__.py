@@ -55,7 +55,7 @@ class Reducer:
             return self._dense_log_sum(x / log_h.exp(), y / log_h.exp(), log_w)
         if x is not None and not len(x):
             return x.sum(1)
-        slope = log_h.ndim == 0 and (memo is not None or (log_h.requires_grad and torch.is_grad_enabled()))
+        slope = log_h.ndim == 0 and log_h.requires_grad and torch.is_grad_enabled()
         return _LogSum.apply(x, y, log_h, log_w, skip, self, slope, memo or Memo())
 
     def mean_shift(
@@ -65,12 +65,10 @@ class Reducer:
 
         The kernel must have tails and the metric be Euclidean. No gradient is recorded.
         """
-        with torch.no_grad(), torch.autocast(y.device.type, enabled=False):
+        with torch.no_grad():
             log_sum, top = self.log_sum(x, y, log_h, log_w - log_w.max(), skip), log_w.max()
             pairs = _pairs(x, y, log_h, log_w - top, skip, replace(self.bump, stepping=True))
-            backend = choose(self.backend, x, y, self.bump)
-            steps = stable.gradients(backend, pairs, self.dtype, log_sum, torch.ones_like(log_sum))[0]
-            return steps * log_h.exp(), log_sum + top
+            return self._gradients(pairs, log_sum, torch.ones_like(log_sum))[0] * log_h.exp(), log_sum + top
 
     def nearest(self, x: Tensor, y: Tensor, k: int, skip: Tensor | None = None) -> Tensor:
         """Return the ``(M, k)`` indices of the nearest ``y``, the nearest first, leaving out ``skip``."""
@@ -79,6 +77,14 @@ class Reducer:
             backend = choose(self.backend, x, y, self.bump)
             out[part] = backend.nearest(own, y.detach(), k, self.bump.metric, None if skip is None else skip[part])
         return total(out)
+
+    def _log_sums(self, pairs: Pairs, slope: bool) -> Tensor:
+        with torch.autocast(pairs.y.device.type, enabled=False):
+            return stable.log_sums(choose(self.backend, pairs.x, pairs.y, self.bump), pairs, self.dtype, slope)
+
+    def _gradients(self, pairs: Pairs, log_sum: Tensor, grad: Tensor) -> tuple[Tensor, Tensor]:
+        with torch.autocast(pairs.y.device.type, enabled=False):
+            return stable.gradients(choose(self.backend, pairs.x, pairs.y, self.bump), pairs, self.dtype, log_sum, grad)
 
     def _dense_log_sum(self, x: Tensor, y: Tensor, log_w: Tensor) -> Tensor:
         """The same sum in standard operators on an ``M x N`` matrix, for `torch.export`."""
@@ -110,11 +116,9 @@ class _LogSum(torch.autograd.Function):
             raise ValueError(f"log_bandwidth is not finite ({key}). Lower the learning rate.")
         if memo.result is None or memo.log_h != key:
             pairs = _pairs(x, y, log_h, log_w - top, skip, reducer.bump)
-            with torch.autocast(y.device.type, enabled=False):
-                result = stable.log_sums(choose(reducer.backend, pairs.x, y, reducer.bump), pairs, reducer.dtype, slope)
-            memo.log_h, memo.result = key, result
+            memo.log_h, memo.result = key, reducer._log_sums(pairs, slope)
         ctx.save_for_backward(x, y, log_h, log_w - top, skip, memo.result)
-        ctx.reducer = reducer
+        ctx.reducer, ctx.memo = reducer, memo
         return memo.result[:, 0] + top
 
     @staticmethod
@@ -123,12 +127,13 @@ class _LogSum(torch.autograd.Function):
         x, y, log_h, log_w, skip, result = ctx.saved_tensors
         grad = grad.masked_fill(result[:, 0] == -math.inf, 0)
         on_x = on_y = None
+        if result.shape[1] == 1 and log_h.ndim == 0 and not any(ctx.needs_input_grad[:2]):  # remembered without it
+            memo, pairs = ctx.memo, _pairs(x, y, log_h, log_w, skip, ctx.reducer.bump)
+            memo.log_h, memo.result = [log_h.item()], (result := ctx.reducer._log_sums(pairs, True))
         on_h = (grad * result[:, 1]).sum() if result.shape[1] == 2 else None
         if any(ctx.needs_input_grad[:2]) or on_h is None:
             pairs = _pairs(x, y, log_h, log_w, skip, ctx.reducer.bump)
-            backend = choose(ctx.reducer.backend, pairs.x, y, pairs.bump)
-            with torch.autocast(y.device.type, enabled=False):
-                on_x, on_y = stable.gradients(backend, pairs, ctx.reducer.dtype, result[:, 0], grad)
+            on_x, on_y = ctx.reducer._gradients(pairs, result[:, 0], grad)
             if on_h is None:
                 on_h = -((on_x * pairs.x).sum(0) + (on_y * pairs.y).sum(0)).sum_to_size(log_h.shape)
             on_x, on_y = on_x / log_h.exp(), on_y / log_h.exp()

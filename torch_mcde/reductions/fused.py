@@ -96,7 +96,7 @@ def _run(job: str, pairs: Pairs, channels: int, shift: Tensor | None, factor: Te
     x, y, symmetric = pairs.x.detach().numpy(), pairs.y.detach().numpy(), pairs.symmetric
     (m, dim), n, dtype = x.shape, len(y), y.dtype
     width = VECTOR_BYTES // dtype.itemsize
-    span, prune = width * VECTORS, min(m, n) >= SORTED_POINTS
+    span, prune = width * VECTORS, min(m, n) >= SORTED_POINTS and pruning.pays(y, pairs.bump)
     y_order = pruning.kd_order(y, BLOCK) if prune else np.arange(n)
     x_order = y_order if symmetric else pruning.kd_order(x, BLOCK) if prune else np.arange(m)
     x_index, y_index = _padded(x_order), _padded(y_order)
@@ -111,7 +111,7 @@ def _run(job: str, pairs: Pairs, channels: int, shift: Tensor | None, factor: Te
     place = np.full(n + 1, -1)  # of each column in the sorted order; a skip of -1 stays -1
     place[y_order] = np.arange(n)
     skip = np.full(x_index.shape, -1) if pairs.skip is None else place[pairs.skip.numpy()[x_index]]
-    mask = np.zeros(2 * span + 1, dtype)
+    mask = _aligned((2 * span + 1,), dtype)
     mask[span] = float(np.finfo(dtype).max) ** 0.49
 
     bounds = (np.zeros((1, 2, dim)), np.zeros((1, 2, dim)), np.full(len(x_index), math.inf))
@@ -150,8 +150,9 @@ def float32_radius(pairs: Pairs) -> float:
 
 def sums(pairs: Pairs, shift: Tensor | None, moment: bool) -> Tensor:
     shift = torch.full_like(pairs.x[:, 0], -headroom(pairs.bump)) if shift is None else shift
-    on_x, on_y = _run("sums", pairs, 2, shift, pairs.log_w.exp() if pairs.symmetric else None)
-    return (on_x + on_y if pairs.symmetric else on_x)[:, : 1 + moment]
+    factor = pairs.log_w.exp() if pairs.symmetric else None
+    on_x, on_y = _run("moments" if moment else "sums", pairs, 1 + moment, shift, factor)
+    return on_x + on_y if pairs.symmetric else on_x
 
 
 def peaks(pairs: Pairs) -> Tensor:

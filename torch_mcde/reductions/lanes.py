@@ -103,11 +103,12 @@ class Lanes:
     def exp(self) -> "Lanes":
         """For results that do not overflow. Under 1e-30 it gives zero, since subnormal numbers are slow."""
         builder, kind = self.builder, self.value.type
-        mantissa, bias, degree = (23, 127, 5) if self.bits == 32 else (52, 1023, 11)
-        magic = 1.5 * 2.0**mantissa + bias  # adding it rounds to a whole number, and leaves that in the low bits
-        rounded = self * math.log2(math.e) + magic
-        fraction = self * math.log2(math.e) - (rounded - magic)
+        mantissa, degree = (23, 5) if self.bits == 32 else (52, 11)
+        magic = 1.5 * 2.0**mantissa  # adding it rounds to a whole number, and leaves that in the low bits
+        exponent = self * math.log2(math.e)
+        rounded = exponent + magic
+        series = (exponent - (rounded - magic))._series(_exp2_series(degree))
         integers = ir.VectorType(ir.IntType(self.bits), kind.count)
         power = builder.shl(builder.bitcast(rounded.value, integers), integers([mantissa] * kind.count))
-        out = fraction._series(_exp2_series(degree)) * Lanes(builder, builder.bitcast(power, kind))
-        return self._if_above(-69.0, out, 0.0)
+        out = builder.bitcast(builder.add(builder.bitcast(series.value, integers), power), kind)
+        return exponent._if_above(-100.0, Lanes(builder, out), 0.0)

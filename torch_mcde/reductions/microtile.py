@@ -95,7 +95,10 @@ class _Step:
     def offset(self, r: int, v: int) -> Lanes:
         return self.of_columns(0, v) - self.of_row(1, r)
 
-    def sums(self) -> None:
+    def moments(self) -> None:
+        self.sums(2)
+
+    def sums(self, channels: int = 1) -> None:
         """Symmetric pairs evaluate the kernel once for both points, so their weights come in afterwards."""
         terms = {}
         for (r, v), gauge in self.gauges().items():
@@ -103,7 +106,7 @@ class _Step:
             room = t.like(headroom(self.bump)) if self.bump.kernel.rate else None
             value, slope = self.bump.kernel.evaluate(t, room if self.symmetric else self.offset(r, v))
             terms[r, v] = (value, slope * t)
-        for channel in range(2):
+        for channel in range(channels):
             for r in range(ROWS):
                 row = [terms[r, v][channel] for v in range(VECTORS)]
                 if self.symmetric:

@@ -17,6 +17,12 @@ def compiled(function: Any) -> Any:
         return numba.njit(nogil=True)(function)
 
 
+def pays(points: np.ndarray, bump: Bump) -> bool:
+    """Say whether the points spread, along some axis, well beyond the kernel's usual reach."""
+    reach = (25 / bump.kernel.rate) ** (1 / bump.kernel.power) if bump.kernel.rate else 1.0
+    return bool(2 * points[:: 1 + len(points) // 512].std(0).max() > reach)
+
+
 def kd_order(points: np.ndarray, block: int) -> np.ndarray:
     """Return an order in which each run of ``block`` points is a leaf of a k-d tree."""
     order = np.arange(len(points))
