@@ -76,7 +76,7 @@ def tables(folder: Path) -> None:
         cells = [f"{kde:.2f}", *(f"{gain:+.2f}" for gain in gains[-1]), f"{density.sharpness:.2f}", f"{seconds:.1f}"]
         print_row([name.partition("_")[2], *train.shape, *cells])
     for summary in (np.mean, np.median, np.min):
-        print_row([f"**{summary.__name__}**", "", "", "", *(f"{gain:+.2f}" for gain in summary(gains, axis=0)), "", ""])
+        print_row([f"**{summary.__name__}**", "", "", "", *(f"{gain:+.3f}" for gain in summary(gains, axis=0)), "", ""])
 
 
 def ratio(n: int = 2000, repeats: int = 8) -> None:

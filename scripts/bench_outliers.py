@@ -59,7 +59,11 @@ def ecod(x: Rows, q: Rows | None) -> np.ndarray:
 
 
 def kcm(x: Rows, q: Rows | None) -> np.ndarray:
-    return make_kcm_pipeline().set_params(kcm__random_state=0).fit(x).anomaly_score(x if q is None else q)
+    pipeline = make_kcm_pipeline().set_params(kcm__random_state=0).fit(x)
+    scores = pipeline.anomaly_score(x if q is None else q)
+    if q is None:  # as its own fit_predict does, leave its reference rows out of their scores
+        scores[pipeline[-1].reference_indices_] = -pipeline[-1].loo_score_samples_
+    return scores
 
 
 METHODS = {"ours": ours, "forest": forest, "kNN": standardized(knn), "LOF": standardized(lof), "ECOD": ecod, "KCM": kcm}

@@ -29,7 +29,7 @@ from torch_mcde import MCDEDensity, OutlierScorer
 
 DIMS = (2, 6, 16, 64)
 CHECKED = 200  # rows that are compared with float64
-PART = 400  # queries for the slow peers, whose time is scaled up
+PART = 200  # queries for the slow peers, whose time is scaled up
 SLOW = ("scikit-learn", "SciPy", "torch-kde")
 MODULES = {"torch-kde": "torchkde", "KDEpy FFT": "KDEpy", "KeOps": "pykeops"}
 
@@ -223,7 +223,7 @@ def fit_costs(n: int, dim: int, device: str) -> list[float]:
 
 def at_scale(n: int, dim: int, device: str) -> tuple[float, float, float, float, float]:
     """Return the seconds of a default fit and of scoring every stored row, their error, and memory."""
-    MCDEDensity().fit(gaussian_points(20_000, dim, device)[0][:9000]).nll()
+    MCDEDensity().fit(gaussian_points(20_000, dim, device)[0]).nll()
     before = peak_megabytes(device)
     x = gaussian_points(n, dim, device)[0]
     torch.set_grad_enabled(False)

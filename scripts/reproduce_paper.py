@@ -169,7 +169,9 @@ def synthetic(grid: Grid, out: Path) -> None:
 
 def load(folder: Path, name: str) -> tuple[np.ndarray, np.ndarray]:
     cells = np.loadtxt(folder / f"{name}.csv", delimiter=",", dtype=str, quotechar='"')
-    return cells[:, :-1].astype(np.float64), cells[:, -1] == "o"
+    x = cells[:, :-1].astype(np.float64)
+    numbered = (x[:, 0] == np.arange(1, len(x) + 1)).all()  # a column of row numbers is no feature
+    return x[:, int(numbered) :], cells[:, -1] == "o"
 
 
 def table1(folder: Path) -> None:

@@ -86,7 +86,9 @@ class Chain:
         if self.bias == 1:
             return others
         z, log_w = (self.z, self.log_w) if rows is None else (self.z[rows], self.log_w[rows])
-        own = self._log_kernel(z, z, log_h) + log_w + math.log1p(-self.bias) + self.log_peak(log_h)
+        own = log_w + (math.log1p(-self.bias) + self.log_peak(log_h))
+        if self.mirrors is not None:
+            own = own + self._log_kernel(z, z, log_h)
         return log_sum_exp(torch.stack([others, own]))
 
     def log_stationary(self, log_h: Tensor) -> Tensor:

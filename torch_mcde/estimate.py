@@ -184,9 +184,9 @@ class Estimate(Stored):
         if self.points.requires_grad and torch.is_grad_enabled():
             return self._view()[0].normalizer(self._params())
         if not torch.equal(key, self.known_key):
-            with plain_mode(False):
+            with plain_mode():  # with gradients on, the sums remember their slopes for the backward pass
                 log_z, stderr, ess = self._view()[0].normalizer(self._params())
-            self._assign(known_key=key, known_normalizer=self.points.new_tensor([float(log_z), stderr, ess]))
+            self._assign(known_key=key, known_normalizer=self.points.new_tensor([float(log_z.detach()), stderr, ess]))
             if stderr > LARGE_STDERR:
                 warnings.warn(
                     "The normaliser is uncertain: the standard error of log Z is above "

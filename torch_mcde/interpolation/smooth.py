@@ -13,7 +13,7 @@ from torch_mcde.interpolation.base import Params
 from torch_mcde.interpolation.sampled import Sampled
 from torch_mcde.kernels import Bump
 
-GUIDE_POINTS = 4096  # the proposal's mean shift looks at this many points, so its cost is linear in N
+GUIDE_POINTS = 4096  # the proposal's mean shift looks at no more points, so its cost is linear in N
 DEFENSIVE = 0.1  # the share of samples from the plain KDE, whose wider tails bound the weights
 
 
@@ -48,11 +48,12 @@ class Smooth(Sampled):
 
 def _mean_shift(points: Chain, log_sigma: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
     """Return the step from each point to the kernel-weighted mean around it, and the log kernel sum there."""
-    guide = replace(points, reducer=replace(points.reducer, bump=Bump()))
+    guide = replace(points, reducer=replace(points.reducer, bump=Bump()).for_subsets(points.z))
     own = torch.arange(len(points.z), device=points.z.device)
     if len(own) > GUIDE_POINTS:
-        rows, counts = choose(points.log_w, GUIDE_POINTS, rng, even=True).unique(return_counts=True)
-        guide = replace(guide, z=points.z[rows], log_w=(counts.to(points.z) / GUIDE_POINTS).log())
+        size = min(GUIDE_POINTS, 256 * points.dim)
+        rows, counts = choose(points.log_w, size, rng, even=True).unique(return_counts=True)
+        guide = replace(guide, z=points.z[rows], log_w=(counts.to(points.z) / size).log())
         own = torch.full_like(own, -1).index_put_((rows,), own[: len(rows)])
     shift, log_others = guide.reducer.mean_shift(points.z, guide.z, log_sigma, guide.log_w, own)
     log_sum = log_others.logaddexp(points.log_w)

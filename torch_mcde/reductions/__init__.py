@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_mcde.kernels import Bump
 from torch_mcde.reductions import stable
-from torch_mcde.reductions.choice import BackendName, choose
+from torch_mcde.reductions.choice import BackendName, choose, fuses
 from torch_mcde.reductions.derivatives import first_order
 from torch_mcde.reductions.pairs import NOTHING, Pairs
 from torch_mcde.reductions.ranks import own_part, shared, total
@@ -77,6 +77,10 @@ class Reducer:
             backend = choose(self.backend, x, y, self.bump)
             out[part] = backend.nearest(own, y.detach(), k, self.bump.metric, None if skip is None else skip[part])
         return total(out)
+
+    def for_subsets(self, y: Tensor) -> "Reducer":
+        """Return a reducer that keeps the back end of all of ``y`` when it is given only a part."""
+        return replace(self, backend="numba") if self.backend == "auto" and fuses(y, y, self.bump) else self
 
     def _log_sums(self, pairs: Pairs, slope: bool) -> Tensor:
         with torch.autocast(pairs.y.device.type, enabled=False):

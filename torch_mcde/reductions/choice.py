@@ -47,6 +47,10 @@ def choose(name: str, x: Tensor, y: Tensor, bump: Bump) -> Backend:
         return _for_gpu(y.device.type)
     if name == "numba" and y.device.type != "cpu":
         raise ValueError(f'backend="numba" runs on the CPU, but the points are on {y.device}. Use backend="auto".')
+    return _load("fused") if name == "numba" or (name == "auto" and fuses(x, y, bump)) else tiles
+
+
+def fuses(x: Tensor, y: Tensor, bump: Bump) -> bool:
+    """Say whether ``auto`` takes Numba for these pairs."""
     large = len(y) >= FUSED_POINTS and len(x) * len(y) >= FUSED_PAIRS
-    fused = name == "auto" and large and (y.shape[1] <= FUSED_DIM or bump.metric.p != 2)
-    return _load("fused") if fused or name == "numba" else tiles
+    return y.device.type == "cpu" and large and (y.shape[1] <= FUSED_DIM or bump.metric.p != 2)
