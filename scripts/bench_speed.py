@@ -191,34 +191,38 @@ def passes(n: int, device: str, plot: Path | None) -> None:
         floor = n * n / 2 * (dim + 10) / peak
         print(f"  D = {dim}: {floor:.3g} s; ours takes {times['ours'][dim] / floor:.1f} times that")
     if plot:
-        import matplotlib.pyplot as plt
+        draw(times, n, device, plot)
 
-        figure, axis = plt.subplots(figsize=(7.5, 4), layout="constrained")
-        for name, row in times.items():
-            axis.loglog(list(row), list(row.values()), marker="o", label=name, linewidth=3 if name == "ours" else 1.2)
-        axis.set(xlabel="dimensions", ylabel="seconds", title=f"One pass over {n:,} points ({device})")
-        axis.set_xticks(DIMS, map(str, DIMS))
-        figure.legend(loc="outside right center")
-        figure.savefig(plot, dpi=90)
+
+def draw(times: dict[str, dict[int, float]], n: int, device: str, plot: Path) -> None:
+    import matplotlib.pyplot as plt
+
+    figure, axis = plt.subplots(figsize=(7.5, 4), layout="constrained")
+    for name, row in times.items():
+        axis.loglog(list(row), list(row.values()), marker="o", label=name, linewidth=3 if name == "ours" else 1.2)
+    axis.set(xlabel="dimensions", ylabel="seconds", title=f"One pass over {n:,} points ({device})")
+    axis.set_xticks(DIMS, map(str, DIMS))
+    axis.set_xticks([], minor=True)
+    figure.legend(loc="outside right center")
+    figure.savefig(plot, dpi=90)
 
 
 def fit_costs(n: int, dim: int, device: str) -> list[float]:
     """Return the seconds of a pass, a default fit, the loss with its backward pass, and the same for the points."""
     x, h = gaussian_points(n, dim, device)
-    with torch.no_grad():
-        run = log_kde_by("ours", x, h)
-        run()
-        one = best_time(run, device)[0]
+    one = torch.no_grad()(log_kde_by("ours", x, h))
     density = MCDEDensity().fit(x)
     points = MCDEDensity(bandwidth=h, sharpness=1, preprocess="none").fit(x)
     points.points.requires_grad_()
     points.nll().backward()
     jobs = [
+        one,
         lambda: MCDEDensity().fit(x),
         lambda: nudged(density).nll().backward(),
         lambda: points.nll().backward(),
     ]
-    return [one, *(best_time(job, device)[0] for job in jobs)]
+    rounds = [[best_time(job, device, 0.3)[0] for job in jobs] for _ in range(6)]  # in turns, since speed drifts
+    return np.min(rounds, axis=0).tolist()
 
 
 def at_scale(n: int, dim: int, device: str) -> tuple[float, float, float, float, float]:

@@ -33,8 +33,7 @@ def fit_default(x: Tensor, method: str, novelty: bool, cosine: bool, progress: b
         return _widened(density, 0.3 * _spread(density)), "step"
     if novelty or method == "step":
         density = MCDEDensity(bandwidth="loo", sharpness=1, kernel="exponential", preprocess="standardize")
-        h = float(density.fit(x, progress=progress).bandwidth)
-        return _widened(density, max(1.5, 0.05 * _spread(density) / h)), "step"
+        return _widened(density.fit(x, progress=progress), 1.5), "step"
     density = MCDEDensity(bandwidth=1.0, sharpness=1, kernel="exponential", preprocess="robust").fit(x)
     _widened(density, 0.5 * _spread(density))
     for _ in range(2):  # under a narrow kernel alone, anomalies that come in groups would vouch for each other

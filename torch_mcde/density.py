@@ -109,9 +109,7 @@ class MCDEDensity(Estimate):
         with torch.no_grad(), tqdm(desc="Fitting the density", unit=" steps", disable=not progress) as bar:
             x = inputs.as_rows(x, "x", self.points.device).detach()
             draft = self._draft(x, inputs.as_weights(weights, x))
-            fitting.choose_parameters(
-                draft, bar.update, self.interpolation == "smooth" and self.sharpness_rule == "auto"
-            )
+            fitting.choose_parameters(draft, bar.update, learn_sharpness=True)
             draft._normalizer()
         return self._adopt(draft)
 
@@ -120,8 +118,8 @@ class MCDEDensity(Estimate):
         """Append detached rows, drop the oldest beyond ``capacity``, and refit the preprocessing.
 
         It does nothing in eval mode. ``capacity`` defaults to its last value, at first 4,096, or to the
-        present size if that is larger.
-        On an unfitted module the first batch chooses the bandwidth, and β stays at 1, where ``Z`` is free.
+        present size if that is larger. On an unfitted module the first batch chooses the bandwidth, and β stays
+        at 1, where ``Z`` is free.
         """
         if not self.training:
             return self

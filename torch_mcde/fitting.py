@@ -22,7 +22,9 @@ def choose_parameters(draft: Estimate, tick: Tick = lambda: None, learn_sharpnes
     """Give a draft, which holds points but no parameters yet, its bandwidth and sharpness."""
     rule, smooth = draft.bandwidth_rule, draft.interpolation == "smooth"
     losses = search(draft, tick, unwhiten=smooth and rule == "nll" and draft.preprocess in ("whiten", "local"))
-    draft.learns_sharpness = learn_sharpness and losses.points.dim <= MAX_DIM
+    draft.learns_sharpness = (
+        learn_sharpness and smooth and draft.sharpness_rule == "auto" and losses.points.dim <= MAX_DIM
+    )
     log_h, log_beta = draft._params().log_h, float(draft._params().log_beta)
     log_h = losses.find(rule, draft.per_dimension) if isinstance(rule, str) else torch.full_like(log_h, rule).log()
     if draft.learns_sharpness or (log_beta > 0 and rule == "nll"):

@@ -67,8 +67,8 @@ def sharpen(search: Search, log_h: Tensor, log_beta: float | None, move_bandwidt
     if free and not best.loss < float(search.left_out(log_h)):
         return log_h, 0.0
     index = trials.index(best)
-    if 0 < index < len(trials) - 1 and (after := trials[index + 1]).loss < math.inf:
-        before = trials[index - 1]  # the vertex of the parabola through three trials
+    if 0 < index < len(trials) - 1 and trials[index - 1].loss + trials[index + 1].loss < math.inf:
+        before, after = trials[index - 1], trials[index + 1]  # to the vertex of the parabola through three trials
         move = (before.loss - after.loss) / (2 * (before.loss - 2 * best.loss + after.loss) + 1e-12)
         toward = after if move > 0 else before
         return log_h + best.offset + move * STEP, best.log_beta + abs(move) * (toward.log_beta - best.log_beta)
