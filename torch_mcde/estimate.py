@@ -3,7 +3,6 @@
 import copy
 import math
 import warnings
-import zlib
 from dataclasses import replace
 from typing import Any, Self
 
@@ -137,7 +136,10 @@ class Estimate(Stored):
 
     def _options_key(self) -> int:
         options = (self.kernel, self.metric, self.movement_bias, self.interpolation, self.n_samples, self.seed)
-        return zlib.crc32(repr(options).encode())
+        key = 0
+        for character in " ".join([str(option) for option in options]):  # by hand, so that torch.export can trace it
+            key = (key * 257 + ord(character)) % (2**31 - 1)
+        return key
 
     def _data_key(self) -> Tensor:
         """Return checksums of the options and the data, which notice any way of changing them."""
