@@ -19,19 +19,16 @@ EXAMPLES = {
 }
 # A module may import from its own line and from those below it.
 LAYERS = [
-    "__init__ __main__ cli report",
+    "__init__ __main__ cli",
+    "report",
     "lightning sklearn",
-    "tables",
-    "outliers",
-    "defaults explanations scores thresholds",
+    "encoders",
+    "outliers thresholds",
     "density functional",
-    "distribution estimate fitting sharpness",
-    "bandwidth",
-    "interpolation",
-    "chain integration preprocess",
-    "whitening",
+    "core",
     "reductions",
-    "inputs kernels state support",
+    "tables",
+    "inputs kernels moved state",
 ]
 
 matplotlib.use("Agg")

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torch_mcde import inputs
-from torch_mcde.bandwidth import rule_of_thumb
-from torch_mcde.chain import Chain
-from torch_mcde.inputs import eager, narrow, widen
-from torch_mcde.kernels import KERNELS, METRICS, Bump, KernelName, MetricName
+from torch_mcde.core.chain import Chain
+from torch_mcde.density.bandwidth import rule_of_thumb
+from torch_mcde.inputs import eager, saturating_cast, to_float64
+from torch_mcde.kernels import KERNELS, METRICS, KernelName, MetricName, RadialKernel
 from torch_mcde.reductions import BackendName, Reducer
 
 __all__ = ["batch_nll", "log_density"]
@@ -34,7 +34,7 @@ def batch_nll(
     """
     z = inputs.as_rows(z, "z", torch.device("cpu"))
     chain, log_h, _ = _chain(z, bandwidth, kernel, metric, backend, z.dtype)
-    return narrow(math.log1p(-1 / len(z)) - chain.log_others(log_h).mean(), z.dtype)
+    return saturating_cast(math.log1p(-1 / len(z)) - chain.log_others(log_h).mean(), z.dtype)
 
 
 @eager
@@ -51,7 +51,7 @@ def log_density(
     points = inputs.as_rows(points, "points", torch.device("cpu"))
     rows, shape = inputs.as_queries(q, points)
     chain, log_h, center = _chain(points, bandwidth, kernel, metric, backend, rows.dtype)
-    return narrow(chain.log_kde(widen(rows) - center, log_h), rows.dtype).reshape(shape)
+    return saturating_cast(chain.log_kde(to_float64(rows) - center, log_h), rows.dtype).reshape(shape)
 
 
 def _chain(
@@ -65,10 +65,10 @@ def _chain(
     inputs.check_choice("kernel", kernel, KERNELS)
     inputs.check_choice("metric", metric, METRICS)
     inputs.check_choice("backend", backend, get_args(BackendName))
-    z, bump, (n, dim) = widen(points), Bump(kernel, metric), points.shape
+    z, radial, (n, dim) = to_float64(points), RadialKernel(kernel, metric), points.shape
     if bandwidth is None:
         variance = z.var(0)  # a dead unit gets a small share of the others' spread
-        h = (variance + 1e-6 * variance.mean()).sqrt() * rule_of_thumb("scott", n, dim, bump)
+        h = (variance + 1e-6 * variance.mean()).sqrt() * rule_of_thumb("scott", n, dim, radial)
         if not bool(h.all()):
             raise ValueError("All rows are identical, so Scott's rule gives no bandwidth. Pass one.")
     else:
@@ -80,4 +80,4 @@ def _chain(
         if h.shape not in ((), (dim,)) or not bool(((h > 0) & h.isfinite()).all()):
             raise ValueError(f"bandwidth must be positive and finite, and a scalar or of shape ({dim},).")
     center = z.detach().median(0).values
-    return Chain(z - center, z.new_full((n,), -math.log(n)), Reducer(bump, backend, dtype)), h.log(), center
+    return Chain(z - center, z.new_full((n,), -math.log(n)), Reducer(radial, backend, dtype)), h.log(), center

@@ -155,7 +155,7 @@ METRICS: dict[str, Metric] = {
 
 
 @dataclass(frozen=True)
-class Bump:
+class RadialKernel:
     """A kernel in a metric: the function ``K(‖x‖)`` that sits on every point."""
 
     kernel_name: str = "gaussian"
@@ -163,38 +163,43 @@ class Bump:
     stepping: bool = False  # make `pull` the weight -K, so that a "gradient" is the chain's expected step
 
     @property
-    def kernel(self) -> Kernel:
+    def profile(self) -> Kernel:
         return KERNELS[self.kernel_name]
 
     @property
     def metric(self) -> Metric:
         return METRICS[self.metric_name]
 
+    @property
+    def has_tails(self) -> bool:
+        """Whether the kernel is positive everywhere, rather than of compact support."""
+        return self.profile.rate > 0
+
     def argument(self, gauge: Formula) -> Formula:
         """Return the kernel's ``t`` for the metric's ``r``."""
-        if self.kernel.power == self.metric.power:
+        if self.profile.power == self.metric.power:
             return gauge
         return gauge.sqrt() if self.metric.power == 2 else gauge * gauge
 
     def pull(self, gauge: Formula, slope: Formula) -> Formula:
         """Turn ``dK/dt`` into the factor of `Metric.half_slope` in the gradient of ``K``."""
         if self.stepping:
-            return slope * (1 / self.kernel.rate)
-        if self.kernel.power == self.metric.power:
+            return slope * (1 / self.profile.rate)
+        if self.profile.power == self.metric.power:
             return slope * float(self.metric.power)
         return slope * (gauge + 1e-30).rsqrt() if self.metric.power == 2 else slope * gauge * 2.0
 
     def log_volume(self, dim: int) -> float:
         """Return ``log ∫ K(‖x‖) dx``."""
-        return self.metric.log_ball(dim) + self.kernel.log_moment(dim)
+        return self.metric.log_ball(dim) + self.profile.log_moment(dim)
 
     def deviation(self, dim: int) -> float:
         """Return the standard deviation of one coordinate under the normalised kernel."""
-        ratio = math.exp(self.kernel.log_moment(dim + 2) - self.kernel.log_moment(dim))
+        ratio = math.exp(self.profile.log_moment(dim + 2) - self.profile.log_moment(dim))
         return math.sqrt(ratio * dim / (dim + 2) * self.metric.sphere_variance(dim))
 
     def sample(self, n: int, dim: int, rng: np.random.Generator) -> np.ndarray:
         """Draw ``(n, dim)`` offsets from the normalised kernel."""
         directions = self.metric.draw(rng, (n, dim))
         directions /= np.linalg.norm(directions, self.metric.p, axis=1, keepdims=True)
-        return directions * self.kernel.radii(n, dim, rng)[:, None]
+        return directions * self.profile.radii(n, dim, rng)[:, None]

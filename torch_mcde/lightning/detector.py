@@ -9,7 +9,6 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from torch_mcde import reductions, thresholds
-from torch_mcde.estimate import NotFittedError
 from torch_mcde.functional import batch_nll
 from torch_mcde.lightning import batches
 from torch_mcde.lightning.autoencoders import AUTOENCODERS, Autoencoder, Denoising
@@ -18,7 +17,7 @@ from torch_mcde.lightning.calibration import Calibration
 from torch_mcde.lightning.holdout import Holdout
 from torch_mcde.lightning.metrics import metrics
 from torch_mcde.outliers import OutlierScorer
-from torch_mcde.state import Stored
+from torch_mcde.state import NotFittedError, Stored
 
 _SIGNALS = {"combined": slice(0, 2), "density": slice(0, 1), "reconstruction": slice(1, 2)}
 _SAMPLE = 2**24  # values, from which a built-in autoencoder takes its input scale

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_mcde.kernels import Bump
+from torch_mcde.kernels import RadialKernel
 from torch_mcde.reductions import stable
 from torch_mcde.reductions.choice import BackendName, choose, fuses
 from torch_mcde.reductions.derivatives import first_order
@@ -32,7 +32,7 @@ class Reducer:
     Points come in float64 and near the origin. ``dtype`` is the precision that the caller needs.
     """
 
-    bump: Bump
+    kernel: RadialKernel
     backend: str
     dtype: torch.dtype
 
@@ -67,36 +67,38 @@ class Reducer:
         """
         with torch.no_grad():
             log_sum, top = self.log_sum(x, y, log_h, log_w - log_w.max(), skip), log_w.max()
-            pairs = _pairs(x, y, log_h, log_w - top, skip, replace(self.bump, stepping=True))
+            pairs = _pairs(x, y, log_h, log_w - top, skip, replace(self.kernel, stepping=True))
             return self._gradients(pairs, log_sum, torch.ones_like(log_sum))[0] * log_h.exp(), log_sum + top
 
     def nearest(self, x: Tensor, y: Tensor, k: int, skip: Tensor | None = None) -> Tensor:
         """Return the ``(M, k)`` indices of the nearest ``y``, the nearest first, leaving out ``skip``."""
         out, part = torch.zeros(len(x), k, dtype=torch.int64, device=x.device), own_part()
         if len(own := x.detach()[part]):
-            backend = choose(self.backend, x, y, self.bump)
-            out[part] = backend.nearest(own, y.detach(), k, self.bump.metric, None if skip is None else skip[part])
+            backend = choose(self.backend, x, y, self.kernel)
+            out[part] = backend.nearest(own, y.detach(), k, self.kernel.metric, None if skip is None else skip[part])
         return total(out)
 
     def for_subsets(self, y: Tensor) -> "Reducer":
         """Return a reducer that keeps the back end of all of ``y`` when it is given only a part."""
-        return replace(self, backend="numba") if self.backend == "auto" and fuses(y, y, self.bump) else self
+        return replace(self, backend="numba") if self.backend == "auto" and fuses(y, y, self.kernel) else self
 
     def _log_sums(self, pairs: Pairs, slope: bool) -> Tensor:
         with torch.autocast(pairs.y.device.type, enabled=False):
-            return stable.log_sums(choose(self.backend, pairs.x, pairs.y, self.bump), pairs, self.dtype, slope)
+            return stable.log_sums(choose(self.backend, pairs.x, pairs.y, self.kernel), pairs, self.dtype, slope)
 
     def _gradients(self, pairs: Pairs, log_sum: Tensor, grad: Tensor) -> tuple[Tensor, Tensor]:
         with torch.autocast(pairs.y.device.type, enabled=False):
-            return stable.gradients(choose(self.backend, pairs.x, pairs.y, self.bump), pairs, self.dtype, log_sum, grad)
+            return stable.gradients(
+                choose(self.backend, pairs.x, pairs.y, self.kernel), pairs, self.dtype, log_sum, grad
+            )
 
     def _dense_log_sum(self, x: Tensor, y: Tensor, log_w: Tensor) -> Tensor:
         """The same sum in standard operators on an ``M x N`` matrix, for `torch.export`."""
-        if self.bump.metric.p == 2:
+        if self.kernel.metric.p == 2:
             gauge = (x.square().sum(1, True) + y.square().sum(1) - 2 * x @ y.T).clamp_min(0)
         else:
-            gauge = torch.cdist(x, y, self.bump.metric.p)
-        t, kernel = self.bump.argument(gauge), self.bump.kernel
+            gauge = torch.cdist(x, y, self.kernel.metric.p)
+        t, kernel = self.kernel.argument(gauge), self.kernel.profile
         return (log_w + (-kernel.rate * t if kernel.rate else kernel.evaluate(t)[0].log())).logsumexp(1)
 
 
@@ -119,7 +121,7 @@ class _LogSum(torch.autograd.Function):
         if not all(map(math.isfinite, key)):
             raise ValueError(f"log_bandwidth is not finite ({key}). Lower the learning rate.")
         if memo.result is None or memo.log_h != key:
-            pairs = _pairs(x, y, log_h, log_w - top, skip, reducer.bump)
+            pairs = _pairs(x, y, log_h, log_w - top, skip, reducer.kernel)
             memo.log_h, memo.result = key, reducer._log_sums(pairs, slope)
         ctx.save_for_backward(x, y, log_h, log_w - top, skip, memo.result)
         ctx.reducer, ctx.memo = reducer, memo
@@ -132,11 +134,11 @@ class _LogSum(torch.autograd.Function):
         grad = grad.masked_fill(result[:, 0] == -math.inf, 0)
         on_x = on_y = None
         if result.shape[1] == 1 and log_h.ndim == 0 and not any(ctx.needs_input_grad[:2]):  # remembered without it
-            memo, pairs = ctx.memo, _pairs(x, y, log_h, log_w, skip, ctx.reducer.bump)
+            memo, pairs = ctx.memo, _pairs(x, y, log_h, log_w, skip, ctx.reducer.kernel)
             memo.log_h, memo.result = [log_h.item()], (result := ctx.reducer._log_sums(pairs, True))
         on_h = (grad * result[:, 1]).sum() if result.shape[1] == 2 else None
         if any(ctx.needs_input_grad[:2]) or on_h is None:
-            pairs = _pairs(x, y, log_h, log_w, skip, ctx.reducer.bump)
+            pairs = _pairs(x, y, log_h, log_w, skip, ctx.reducer.kernel)
             on_x, on_y = ctx.reducer._gradients(pairs, result[:, 0], grad)
             if on_h is None:
                 on_h = -((on_x * pairs.x).sum(0) + (on_y * pairs.y).sum(0)).sum_to_size(log_h.shape)
@@ -146,11 +148,13 @@ class _LogSum(torch.autograd.Function):
         return on_x, on_y, on_h, None, None, None, None, None
 
 
-def _pairs(x: Tensor | None, y: Tensor, log_h: Tensor, log_w: Tensor, skip: Tensor | None, bump: Bump) -> Pairs:
+def _pairs(
+    x: Tensor | None, y: Tensor, log_h: Tensor, log_w: Tensor, skip: Tensor | None, kernel: RadialKernel
+) -> Pairs:
     limit = torch.finfo(y.dtype).max ** 0.22  # keeps every pair nearer than the skipped ones are put
     scaled_y = (y / log_h.exp()).clamp_(-limit, limit).contiguous()
     if x is None:
         scaled_x, skip = scaled_y, torch.arange(len(y), device=y.device)
     else:
         scaled_x = (x / log_h.exp()).clamp_(-limit, limit).contiguous()
-    return Pairs(scaled_x, scaled_y, log_w.clamp_min(NOTHING), skip, x is None, bump, own_part())
+    return Pairs(scaled_x, scaled_y, log_w.clamp_min(NOTHING), skip, x is None, kernel, own_part())

@@ -7,7 +7,7 @@ from typing import Literal, cast
 
 from torch import Tensor
 
-from torch_mcde.kernels import Bump
+from torch_mcde.kernels import RadialKernel
 from torch_mcde.reductions import tiles
 from torch_mcde.reductions.pairs import Backend
 
@@ -37,7 +37,7 @@ def _for_gpu(device_type: str) -> Backend:
     return _load("keops")
 
 
-def choose(name: str, x: Tensor, y: Tensor, bump: Bump) -> Backend:
+def choose(name: str, x: Tensor, y: Tensor, kernel: RadialKernel) -> Backend:
     """Return the back end for the pairs of ``x`` and ``y``."""
     if name == "keops":
         if problem := _keops_problem(y.device.type):
@@ -47,10 +47,10 @@ def choose(name: str, x: Tensor, y: Tensor, bump: Bump) -> Backend:
         return _for_gpu(y.device.type)
     if name == "numba" and y.device.type != "cpu":
         raise ValueError(f'backend="numba" runs on the CPU, but the points are on {y.device}. Use backend="auto".')
-    return _load("fused") if name == "numba" or (name == "auto" and fuses(x, y, bump)) else tiles
+    return _load("fused") if name == "numba" or (name == "auto" and fuses(x, y, kernel)) else tiles
 
 
-def fuses(x: Tensor, y: Tensor, bump: Bump) -> bool:
+def fuses(x: Tensor, y: Tensor, kernel: RadialKernel) -> bool:
     """Say whether ``auto`` takes Numba for these pairs."""
     large = len(y) >= FUSED_POINTS and len(x) * len(y) >= FUSED_PAIRS
-    return y.device.type == "cpu" and large and (y.shape[1] <= FUSED_DIM or bump.metric.p != 2)
+    return y.device.type == "cpu" and large and (y.shape[1] <= FUSED_DIM or kernel.metric.p != 2)

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from torch_mcde import kernels
-from torch_mcde.kernels import Bump, Metric
+from torch_mcde.kernels import Metric, RadialKernel
 from torch_mcde.reductions import pruning, tiles
 from torch_mcde.reductions.microtile import BLOCK, ROWS, VECTOR_BYTES, VECTORS, step
 from torch_mcde.reductions.pairs import NOTHING, Pairs, headroom
@@ -27,10 +27,10 @@ TREE_DIM = 8  # up to here a k-d tree finds neighbours faster than brute force
 
 
 @functools.cache
-def _program(job: str, bump: Bump, symmetric: bool, dtype: np.dtype) -> Any:
+def _program(job: str, kernel: RadialKernel, symmetric: bool, dtype: np.dtype) -> Any:
     """Return the loop over the tiles, compiled for one job."""
-    variant = f"{job} {bump.kernel_name} {bump.metric_name} {bump.stepping} {symmetric} {dtype}"
-    p, peaks, to_columns = float(bump.metric.p), job == "peaks", symmetric or job == "pulls"
+    variant = f"{job} {kernel.kernel_name} {kernel.metric_name} {kernel.stepping} {symmetric} {dtype}"
+    p, peaks, to_columns = float(kernel.metric.p), job == "peaks", symmetric or job == "pulls"
     span, empty = VECTOR_BYTES // dtype.itemsize * VECTORS, -math.inf if peaks else 0.0
 
     def sweep(blocks: Any, count: int, data: Any, bounds: Any, work: Any, row_totals: Any, column_totals: Any) -> None:
@@ -96,7 +96,7 @@ def _run(job: str, pairs: Pairs, channels: int, shift: Tensor | None, factor: Te
     x, y, symmetric = pairs.x.detach().numpy(), pairs.y.detach().numpy(), pairs.symmetric
     (m, dim), n, dtype = x.shape, len(y), y.dtype
     width = VECTOR_BYTES // dtype.itemsize
-    span, prune = width * VECTORS, min(m, n) >= SORTED_POINTS and pruning.pays(y, pairs.bump)
+    span, prune = width * VECTORS, min(m, n) >= SORTED_POINTS and pruning.pays(y, pairs.kernel)
     y_order = pruning.kd_order(y, BLOCK) if prune else np.arange(n)
     x_order = y_order if symmetric else pruning.kd_order(x, BLOCK) if prune else np.arange(m)
     x_index, y_index = _padded(x_order), _padded(y_order)
@@ -118,9 +118,9 @@ def _run(job: str, pairs: Pairs, channels: int, shift: Tensor | None, factor: Te
     if prune:
         y_boxes = pruning.boxes(y.take(y_index, axis=0) if not symmetric else x_blocks)
         x_boxes = y_boxes if symmetric else pruning.boxes(x_blocks)
-        bounds = (x_boxes, y_boxes, pruning.reaches(x_boxes, y_boxes, columns[:, 0], pairs.bump))
+        bounds = (x_boxes, y_boxes, pruning.reaches(x_boxes, y_boxes, columns[:, 0], pairs.kernel))
 
-    blocks, program = np.arange(len(x_index))[pairs.part], _program(job, pairs.bump, symmetric, dtype)
+    blocks, program = np.arange(len(x_index))[pairs.part], _program(job, pairs.kernel, symmetric, dtype)
     threads = max(1, min(torch.get_num_threads(), len(blocks)))
     row_totals = np.full((*x_index.shape, channels), -math.inf if job == "peaks" else 0.0)
     column_totals = np.zeros((threads, len(y_index) if symmetric or job == "pulls" else 0, channels * BLOCK))
@@ -149,7 +149,7 @@ def float32_radius(pairs: Pairs) -> float:
 
 
 def sums(pairs: Pairs, shift: Tensor | None, moment: bool) -> Tensor:
-    shift = torch.full_like(pairs.x[:, 0], -headroom(pairs.bump)) if shift is None else shift
+    shift = torch.full_like(pairs.x[:, 0], -headroom(pairs.kernel)) if shift is None else shift
     factor = pairs.log_w.exp() if pairs.symmetric else None
     on_x, on_y = _run("moments" if moment else "sums", pairs, 1 + moment, shift, factor)
     return on_x + on_y if pairs.symmetric else on_x

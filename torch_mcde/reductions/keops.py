@@ -105,29 +105,29 @@ def sums(pairs: Pairs, shift: Tensor | None, moment: bool) -> Tensor:
     out = pairs.x.new_zeros(len(pairs.x), 2)
     index, own = _own_rows(pairs)
     if len(index):
-        shift = torch.full_like(own.x[:, 0], -headroom(own.bump)) if shift is None else shift[index]
-        t = own.bump.argument(_gauge(own.x, own.y, own.bump.metric, own.skip)[1])
-        value, slope = own.bump.kernel.evaluate(t, _lazy(own.log_w, 1) - _lazy(shift, 0))
-        out[index] = _reduce(value.concat(slope * t), "sum", own.x, ("sums", own.bump), dim=1)
+        shift = torch.full_like(own.x[:, 0], -headroom(own.kernel)) if shift is None else shift[index]
+        t = own.kernel.argument(_gauge(own.x, own.y, own.kernel.metric, own.skip)[1])
+        value, slope = own.kernel.profile.evaluate(t, _lazy(own.log_w, 1) - _lazy(shift, 0))
+        out[index] = _reduce(value.concat(slope * t), "sum", own.x, ("sums", own.kernel), dim=1)
     return out[:, : 1 + moment]
 
 
 def peaks(pairs: Pairs) -> Tensor:
-    t = pairs.bump.argument(_gauge(pairs.x, pairs.y, pairs.bump.metric, pairs.skip)[1])
-    exponent = _lazy(pairs.log_w, 1) - t * pairs.bump.kernel.rate
-    return _reduce(exponent, "max", pairs.x, (pairs.bump,), dim=1)[:, 0]
+    t = pairs.kernel.argument(_gauge(pairs.x, pairs.y, pairs.kernel.metric, pairs.skip)[1])
+    exponent = _lazy(pairs.log_w, 1) - t * pairs.kernel.profile.rate
+    return _reduce(exponent, "max", pairs.x, (pairs.kernel,), dim=1)[:, 0]
 
 
 def pulls(pairs: Pairs, scale: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
-    on_x, bump = torch.zeros_like(pairs.x), pairs.bump
+    on_x, kernel = torch.zeros_like(pairs.x), pairs.kernel
     index, own = _own_rows(pairs)
     if not len(index):
         return on_x, torch.zeros_like(pairs.y)
-    difference, gauge = _gauge(own.x, own.y, bump.metric, own.skip)
-    slope = bump.kernel.evaluate(bump.argument(gauge), _lazy(own.log_w, 1) - _lazy(shift[index], 0))[1]
-    terms = bump.metric.half_slope(difference, gauge) * bump.pull(gauge, slope * _lazy(scale[index], 0))
-    on_x[index] = _reduce(terms, "sum", own.x, ("pulls", bump), dim=1)
-    return on_x, -_reduce(terms, "sum", own.x, ("pulls", bump), dim=0)
+    difference, gauge = _gauge(own.x, own.y, kernel.metric, own.skip)
+    slope = kernel.profile.evaluate(kernel.argument(gauge), _lazy(own.log_w, 1) - _lazy(shift[index], 0))[1]
+    terms = kernel.metric.half_slope(difference, gauge) * kernel.pull(gauge, slope * _lazy(scale[index], 0))
+    on_x[index] = _reduce(terms, "sum", own.x, ("pulls", kernel), dim=1)
+    return on_x, -_reduce(terms, "sum", own.x, ("pulls", kernel), dim=0)
 
 
 def nearest(x: Tensor, y: Tensor, k: int, metric: Metric, skip: Tensor | None) -> Tensor:

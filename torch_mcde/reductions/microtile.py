@@ -9,7 +9,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from torch_mcde.kernels import Bump
+from torch_mcde.kernels import RadialKernel
 from torch_mcde.reductions.lanes import Lanes
 from torch_mcde.reductions.pairs import headroom
 
@@ -29,8 +29,10 @@ ARRAYS = ("x", "y", "rows", "columns", "skip", "mask", "row_out", "column_out")
 class _Step:
     """Emits the code for rows ``i`` to ``i + ROWS`` and the columns from ``j`` on."""
 
-    def __init__(self, context: Any, builder: Any, signature: Any, args: Any, bump: Bump, symmetric: bool) -> None:
-        self.builder, self.bump, self.symmetric = builder, bump, symmetric
+    def __init__(
+        self, context: Any, builder: Any, signature: Any, args: Any, kernel: RadialKernel, symmetric: bool
+    ) -> None:
+        self.builder, self.kernel, self.symmetric = builder, kernel, symmetric
         kinds, (values, self.i, self.j, self.start) = signature.args[1], args[1:]
         self.arrays = {
             name: context.make_array(kind)(context, builder, builder.extract_value(values, index))
@@ -77,7 +79,7 @@ class _Step:
                 slots[r, v] = cgutils.alloca_once_value(builder, first.value)
         with cgutils.for_range(builder, self.dim) as loop:
             for key, step in self.differences(loop.index).items():
-                gauge, p = Lanes(builder, builder.load(slots[key])), self.bump.metric.p
+                gauge, p = Lanes(builder, builder.load(slots[key])), self.kernel.metric.p
                 gauge = gauge + step * step if p == 2 else gauge + step.abs() if p == 1 else gauge.maximum(step.abs())
                 builder.store(gauge.value, slots[key])
         return {key: Lanes(builder, builder.load(slot)) for key, slot in slots.items()}
@@ -102,9 +104,9 @@ class _Step:
         """Symmetric pairs evaluate the kernel once for both points, so their weights come in afterwards."""
         terms = {}
         for (r, v), gauge in self.gauges().items():
-            t = self.bump.argument(gauge)
-            room = t.like(headroom(self.bump)) if self.bump.kernel.rate else None
-            value, slope = self.bump.kernel.evaluate(t, room if self.symmetric else self.offset(r, v))
+            t = self.kernel.argument(gauge)
+            room = t.like(headroom(self.kernel)) if self.kernel.profile.rate else None
+            value, slope = self.kernel.profile.evaluate(t, room if self.symmetric else self.offset(r, v))
             terms[r, v] = (value, slope * t)
         for channel in range(channels):
             for r in range(ROWS):
@@ -117,20 +119,22 @@ class _Step:
 
     def peaks(self) -> None:
         for (r, v), gauge in self.gauges().items():
-            self.to_row(r, 0, [self.bump.argument(gauge) * -self.bump.kernel.rate + self.offset(r, v)], Lanes.maximum)
+            self.to_row(
+                r, 0, [self.kernel.argument(gauge) * -self.kernel.profile.rate + self.offset(r, v)], Lanes.maximum
+            )
 
     def pulls(self) -> None:
         gauges, factors = self.gauges(), {}
         for (r, v), gauge in gauges.items():
-            t = self.bump.argument(gauge)
-            slope = self.bump.kernel.evaluate(t, self.offset(r, v))[1] * self.of_row(2, r)
+            t = self.kernel.argument(gauge)
+            slope = self.kernel.profile.evaluate(t, self.offset(r, v))[1] * self.of_row(2, r)
             if self.symmetric:
-                mirrored = self.bump.kernel.evaluate(t, self.of_row(0, r) - self.of_columns(1, v))
+                mirrored = self.kernel.profile.evaluate(t, self.of_row(0, r) - self.of_columns(1, v))
                 slope = slope + mirrored[1] * self.of_columns(2, v)
-            factors[r, v] = self.bump.pull(gauge, slope)
+            factors[r, v] = self.kernel.pull(gauge, slope)
         with cgutils.for_range(self.builder, self.dim) as loop:
             steps = {
-                key: self.bump.metric.half_slope(d, gauges[key]) for key, d in self.differences(loop.index).items()
+                key: self.kernel.metric.half_slope(d, gauges[key]) for key, d in self.differences(loop.index).items()
             }
             for r in range(ROWS):
                 self.to_row(r, loop.index, [steps[r, v] * factors[r, v] for v in range(VECTORS)], Lanes.__add__)
@@ -142,10 +146,10 @@ class _Step:
 def step(typing: Any, variant: Any, arrays: Any, i: Any, j: Any, start: Any) -> Any:
     """``variant`` is a literal that names the job and its options; ``start`` numbers the block's first column."""
     job, kernel, metric, stepping, symmetric = variant.literal_value.split()[:5]
-    bump = Bump(kernel, metric, stepping == "True")
+    kernel = RadialKernel(kernel, metric, stepping == "True")
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        getattr(_Step(context, builder, signature, args, bump, symmetric == "True"), job)()
+        getattr(_Step(context, builder, signature, args, kernel, symmetric == "True"), job)()
         return context.get_dummy_value()
 
     return types.none(variant, arrays, types.intp, types.intp, types.intp), generate

@@ -6,14 +6,14 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torch_mcde.kernels import Bump, Metric
+from torch_mcde.kernels import Metric, RadialKernel
 
 NOTHING = -1e30  # the log of a zero weight: -inf would give NaN in KeOps
 
 
-def headroom(bump: Bump) -> float:
+def headroom(kernel: RadialKernel) -> float:
     """Return the log of a factor on unshifted sums. It puts the upper half of float32's range to use."""
-    return 60.0 if bump.kernel.rate else 0.0
+    return 60.0 if kernel.profile.rate else 0.0
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Pairs:
     log_w: Tensor  # (N,), at most zero
     skip: Tensor | None  # (M,), the column that each row leaves out
     symmetric: bool  # x is y, and skip is the diagonal
-    bump: Bump
+    kernel: RadialKernel
     part: slice  # the blocks of rows that this process takes; the parts' results add up
 
     def rows(self, index: Tensor) -> "Pairs":

@@ -6,7 +6,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from torch_mcde.kernels import Bump
+from torch_mcde.kernels import RadialKernel
 
 
 def compiled(function: Any) -> Any:
@@ -17,9 +17,9 @@ def compiled(function: Any) -> Any:
         return numba.njit(nogil=True)(function)
 
 
-def pays(points: np.ndarray, bump: Bump) -> bool:
+def pays(points: np.ndarray, kernel: RadialKernel) -> bool:
     """Say whether the points spread, along some axis, well beyond the kernel's usual reach."""
-    reach = (25 / bump.kernel.rate) ** (1 / bump.kernel.power) if bump.kernel.rate else 1.0
+    reach = (25 / kernel.profile.rate) ** (1 / kernel.profile.power) if kernel.profile.rate else 1.0
     return bool(2 * points[:: 1 + len(points) // 512].std(0).max() > reach)
 
 
@@ -68,17 +68,17 @@ def _floors(x: np.ndarray, y: np.ndarray, log_mass: np.ndarray, p: float, power:
     return out
 
 
-def reaches(x_boxes: np.ndarray, y_boxes: np.ndarray, log_w: np.ndarray, bump: Bump) -> np.ndarray:
+def reaches(x_boxes: np.ndarray, y_boxes: np.ndarray, log_w: np.ndarray, kernel: RadialKernel) -> np.ndarray:
     """Return for each block of rows a distance beyond which all columns together cannot change a sum.
 
     Every row's sum is at least the best block's weight, less the one column that it may skip, times the
     kernel at that block's farthest corner. So a lonely point gets a long reach, and stays exact.
     """
-    kernel = bump.kernel
-    if not kernel.rate:
+    profile = kernel.profile
+    if not profile.rate:
         return np.full(len(x_boxes), 1.0001)
     w = np.exp(log_w, dtype=np.float64)
     mass = w.sum(1) * (1 - 1e-9) - w.max(1)
     log_mass = np.log(mass, where=mass > 0, out=np.full_like(mass, -np.inf))
-    floors = _floors(x_boxes, y_boxes, log_mass, float(bump.metric.p), kernel.power, kernel.rate)
-    return ((math.log(w.sum() / np.finfo(log_w.dtype).eps) - floors) / kernel.rate) ** (1 / kernel.power)
+    floors = _floors(x_boxes, y_boxes, log_mass, float(kernel.metric.p), profile.power, profile.rate)
+    return ((math.log(w.sum() / np.finfo(log_w.dtype).eps) - floors) / profile.rate) ** (1 / profile.power)

@@ -25,7 +25,7 @@ def _precision(backend: Backend, pairs: Pairs, dtype: torch.dtype) -> tuple[torc
 
 def _shifted_sums(backend: Backend, pairs: Pairs, moment: bool) -> tuple[Tensor, Tensor]:
     """Return the sums relative to each row's largest term, and the log of that term."""
-    if not pairs.bump.kernel.rate:
+    if not pairs.kernel.profile.rate:
         return total(backend.sums(pairs, None, moment)), torch.zeros_like(pairs.x[:, 0])
     shift = backend.peaks(replace(pairs, part=slice(None)))
     sums = total(backend.sums(pairs, shift, moment))
@@ -37,23 +37,23 @@ def log_sums(backend: Backend, pairs: Pairs, dtype: torch.dtype, slope: bool) ->
     """Return ``log Σ_j w_j K`` for each row and, in a second column if asked, its derivative in ``log h``."""
     (dtype, far), wide = _precision(backend, pairs, dtype), pairs.x.dtype
     sums = total(backend.sums(pairs.to(dtype), None, slope)).to(wide)
-    shift = torch.full_like(sums[:, 0], -headroom(pairs.bump))
+    shift = torch.full_like(sums[:, 0], -headroom(pairs.kernel))
 
     def redo(mask: Tensor, precision: torch.dtype) -> None:
         if len(rows := mask.nonzero()[:, 0]):
             again = _shifted_sums(backend, pairs.rows(rows).to(precision), slope)
             sums[rows], shift[rows] = (part.to(wide) for part in again)
 
-    if pairs.bump.kernel.rate:
+    if pairs.kernel.profile.rate:
         redo((sums[:, 0] < LONELY) & ~far, dtype)
     if dtype != wide:
         redo(far | _delicate(pairs, sums[:, 0].log() + shift), wide)
-    derivative = -pairs.bump.kernel.power * sums[:, 1:] / sums[:, :1].clamp_min(torch.finfo(wide).tiny)
+    derivative = -pairs.kernel.profile.power * sums[:, 1:] / sums[:, :1].clamp_min(torch.finfo(wide).tiny)
     return torch.cat([sums[:, :1].log() + shift[:, None], derivative], 1)
 
 
 def _delicate(pairs: Pairs, log_sum: Tensor) -> Tensor:
-    return (log_sum < (DEEP if pairs.bump.kernel.rate else math.log(EDGE))) & (log_sum > -math.inf)
+    return (log_sum < (DEEP if pairs.kernel.profile.rate else math.log(EDGE))) & (log_sum > -math.inf)
 
 
 def gradients(

@@ -6,22 +6,22 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torch_mcde.kernels import Bump, Metric
+from torch_mcde.kernels import Metric, RadialKernel
 from torch_mcde.reductions.pairs import Pairs, headroom
 
 LOG2_E = math.log2(math.e)
 
 
-def _is_gaussian(bump: Bump) -> bool:
-    return (bump.kernel_name, bump.metric_name) == ("gaussian", "euclidean")
+def _is_gaussian(kernel: RadialKernel) -> bool:
+    return (kernel.kernel_name, kernel.metric_name) == ("gaussian", "euclidean")
 
 
 def _is_wide(pairs: Pairs) -> bool:
-    return pairs.bump.metric.p == 2 and pairs.x.shape[1] > 8
+    return pairs.kernel.metric.p == 2 and pairs.x.shape[1] > 8
 
 
 def float32_radius(pairs: Pairs) -> float:
-    if not _is_gaussian(pairs.bump):  # the others are too sensitive near distance zero for a float32 product
+    if not _is_gaussian(pairs.kernel):  # the others are too sensitive near distance zero for a float32 product
         return 0.0 if _is_wide(pairs) else 500.0
     try:
         exact = torch.get_float32_matmul_precision() == "highest"
@@ -33,8 +33,8 @@ def float32_radius(pairs: Pairs) -> float:
 def _by_product(pairs: Pairs) -> bool:
     """Say whether distances may come from ``|x|² + |y|² - 2 x·y``, which cancels far from the origin."""
     if pairs.x.dtype == torch.float32:
-        return _is_gaussian(pairs.bump)
-    return (_is_gaussian(pairs.bump) or _is_wide(pairs)) and float(pairs.x.square().sum(1).max()) < 1e7
+        return _is_gaussian(pairs.kernel)
+    return (_is_gaussian(pairs.kernel) or _is_wide(pairs)) and float(pairs.x.square().sum(1).max()) < 1e7
 
 
 def _tiles(pairs: Pairs) -> Iterator[tuple[slice, slice, bool]]:
@@ -67,22 +67,22 @@ def _gauge(x: Tensor, y: Tensor, metric: Metric, product: bool) -> Tensor:
 def _gauges(pairs: Pairs) -> Iterator[tuple[slice, slice, bool, Tensor]]:
     product, far = _by_product(pairs), torch.finfo(pairs.x.dtype).max ** 0.49
     for rows, columns, mirrored in _tiles(pairs):
-        gauge = _gauge(pairs.x[rows], pairs.y[columns], pairs.bump.metric, product)
+        gauge = _gauge(pairs.x[rows], pairs.y[columns], pairs.kernel.metric, product)
         yield rows, columns, mirrored, _mask(gauge, pairs, rows, columns, far)
 
 
-def _evaluate(bump: Bump, t: Tensor, offset: Tensor) -> tuple[Tensor, Tensor]:
+def _evaluate(kernel: RadialKernel, t: Tensor, offset: Tensor) -> tuple[Tensor, Tensor]:
     """Evaluate the kernel, with exact zeros in place of results so small that they would be slow."""
-    if not bump.kernel.rate:
-        return bump.kernel.evaluate(t, offset)
-    exponent = torch.add(offset, t, alpha=-bump.kernel.rate).clamp_(-70, headroom(bump)).mul_(LOG2_E)
+    if not kernel.profile.rate:
+        return kernel.profile.evaluate(t, offset)
+    exponent = torch.add(offset, t, alpha=-kernel.profile.rate).clamp_(-70, headroom(kernel)).mul_(LOG2_E)
     value = torch.threshold_(exponent.exp2_(), 1e-30, 0.0)
-    return value, value * -bump.kernel.rate
+    return value, value * -kernel.profile.rate
 
 
 def _gaussian_sums(pairs: Pairs, moment: bool) -> Tensor:
     """The common case in four steps a tile: the norms are folded into one product that gives log2 K."""
-    x, y, w, room = pairs.x, pairs.y, pairs.log_w.exp(), headroom(pairs.bump)
+    x, y, w, room = pairs.x, pairs.y, pairs.log_w.exp(), headroom(pairs.kernel)
     left = torch.cat([x, room - x.square().sum(1, True) / 2, torch.ones_like(x[:, :1])], 1) * LOG2_E
     right = torch.cat([y, torch.ones_like(y[:, :1]), y.square().sum(1, True) * -0.5], 1)
     out = x.new_zeros(1 + moment, len(x))
@@ -98,13 +98,13 @@ def _gaussian_sums(pairs: Pairs, moment: bool) -> Tensor:
 
 
 def sums(pairs: Pairs, shift: Tensor | None, moment: bool) -> Tensor:
-    if shift is None and _is_gaussian(pairs.bump) and _by_product(pairs):
+    if shift is None and _is_gaussian(pairs.kernel) and _by_product(pairs):
         return _gaussian_sums(pairs, moment)
     out, w = pairs.x.new_zeros(1 + moment, len(pairs.x)), pairs.log_w.exp()
     for rows, columns, mirrored, gauge in _gauges(pairs):
-        t = pairs.bump.argument(gauge)
-        offset = t.new_full((), headroom(pairs.bump)) if shift is None else pairs.log_w[columns] - shift[rows, None]
-        value, slope = _evaluate(pairs.bump, t, offset)
+        t = pairs.kernel.argument(gauge)
+        offset = t.new_full((), headroom(pairs.kernel)) if shift is None else pairs.log_w[columns] - shift[rows, None]
+        value, slope = _evaluate(pairs.kernel, t, offset)
         for total, terms in zip(out, (value, slope * t) if moment else (value,), strict=True):
             total[rows] += terms @ w[columns] if shift is None else terms.sum(1)
             if mirrored:
@@ -115,27 +115,27 @@ def sums(pairs: Pairs, shift: Tensor | None, moment: bool) -> Tensor:
 def peaks(pairs: Pairs) -> Tensor:
     out = torch.full_like(pairs.x[:, 0], -math.inf)
     for rows, columns, _, gauge in _gauges(pairs):
-        exponent = torch.add(pairs.log_w[columns], pairs.bump.argument(gauge), alpha=-pairs.bump.kernel.rate)
+        exponent = torch.add(pairs.log_w[columns], pairs.kernel.argument(gauge), alpha=-pairs.kernel.profile.rate)
         out[rows] = torch.maximum(out[rows], exponent.amax(1))
     return out
 
 
 def pulls(pairs: Pairs, scale: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
-    bump, log_w = pairs.bump, pairs.log_w
-    product = (bump.kernel.power == 2 or bump.stepping) and _by_product(pairs)  # other pulls grow as 1 / d
+    kernel, log_w = pairs.kernel, pairs.log_w
+    product = (kernel.profile.power == 2 or kernel.stepping) and _by_product(pairs)  # other pulls grow as 1 / d
     on_x, on_y = torch.zeros_like(pairs.x), torch.zeros_like(pairs.y)
     for rows, columns, mirrored, gauge in _gauges(pairs):
-        x, y, t = pairs.x[rows], pairs.y[columns], bump.argument(gauge)
-        slope = _evaluate(bump, t, log_w[columns] - shift[rows, None])[1].mul_(scale[rows, None])
+        x, y, t = pairs.x[rows], pairs.y[columns], kernel.argument(gauge)
+        slope = _evaluate(kernel, t, log_w[columns] - shift[rows, None])[1].mul_(scale[rows, None])
         if mirrored:
-            slope.addcmul_(_evaluate(bump, t, log_w[rows, None] - shift[columns])[1], scale[columns])
-        pull = bump.pull(gauge, slope)
+            slope.addcmul_(_evaluate(kernel, t, log_w[rows, None] - shift[columns])[1], scale[columns])
+        pull = kernel.pull(gauge, slope)
         if product:
             on_x[rows] += torch.addmm(pull.sum(1, True) * x, pull, y, alpha=-1)
             on_y[columns] += torch.addmm(pull.sum(0)[:, None] * y, pull.T, x, alpha=-1)
             continue
         for axis in range(x.shape[1]):
-            terms = bump.metric.half_slope(x[:, axis, None] - y[:, axis], gauge) * pull
+            terms = kernel.metric.half_slope(x[:, axis, None] - y[:, axis], gauge) * pull
             on_x[rows, axis] += terms.sum(1)
             on_y[columns, axis] -= terms.sum(0)
     return on_x, on_y

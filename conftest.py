@@ -1,0 +1,45 @@
+"""What the tests and the docstrings' examples share."""
+
+import os
+
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=25,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+if os.environ.get("PYTEST_XDIST_WORKER"):
+    torch.set_num_threads(1)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", default="cpu", help="the device that tests put their tensors on")
+    parser.addoption(
+        "--all-compiled", action="store_true", help="compile KeOps and Numba for all 24 kernel and metric pairs"
+    )
+
+
+@pytest.fixture
+def device(request):
+    return torch.device(request.config.getoption("--device"))
+
+
+@pytest.fixture(autouse=True)
+def _seed():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def _docstring_examples(request, doctest_namespace):
+    """An example may use torch without importing it, and write files in a folder of its own."""
+    if isinstance(request.node, pytest.DoctestItem):
+        doctest_namespace["torch"] = torch
+        request.getfixturevalue("monkeypatch").chdir(request.getfixturevalue("tmp_path"))

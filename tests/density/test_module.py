@@ -1,0 +1,338 @@
+"""`MCDEDensity` as a layer: gradients, PyTorch's conventions, and a store that follows an encoder."""
+
+import copy
+import io
+import math
+import pickle
+import subprocess
+import sys
+
+import pytest
+import torch
+from scipy.stats import kstest, norm
+from torch import nn
+from torch.autograd import gradcheck
+from torch.func import functional_call
+from torch.testing import assert_close
+
+from tests import reference
+from tests.samples import cloud
+from torch_mcde import MCDEDensity, OutlierScorer
+from torch_mcde.functional import batch_nll, log_density
+from torch_mcde.reductions import stable
+
+BACKENDS = ["torch", "numba", "keops"]
+
+
+@pytest.fixture
+def passes(monkeypatch):
+    """The number of pairs in each forward reduction."""
+    sizes, real = [], stable.log_sums
+    monkeypatch.setattr(stable, "log_sums", lambda b, p, *a: sizes.append(len(p.x) * len(p.y)) or real(b, p, *a))
+    return sizes
+
+
+@pytest.mark.parametrize("per_dimension", [False, True])
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_gradcheck_in_queries_points_bandwidth_and_sharpness(backend, per_dimension, device):
+    x = cloud(12, 3, device if backend != "numba" else "cpu")
+    density = MCDEDensity(bandwidth=1.0, backend=backend, per_dimension=per_dimension, n_samples=300).fit(x)
+    log_h, log_beta = density.log_bandwidth.detach() - 0.03, torch.tensor(0.37).to(x)
+
+    def log_prob(q, points, log_h, log_beta):
+        state = {"points": points, "log_bandwidth": log_h, "log_sharpness": log_beta}
+        return functional_call(density, state, (q,))
+
+    q = (x[:3] + 0.5).requires_grad_()
+    assert gradcheck(log_prob, (q, x.clone().requires_grad_(), log_h.requires_grad_(), log_beta.requires_grad_()))
+    assert gradcheck(log_prob, (q, x, log_h, log_beta))
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_gradcheck_of_the_functional_forms(backend):
+    z, q, h = cloud(10, 3).requires_grad_(), cloud(4, 3).requires_grad_(), torch.tensor(2.0).double().requires_grad_()
+    assert gradcheck(lambda z: batch_nll(z, backend=backend), z)
+    assert gradcheck(lambda q, z, h: log_density(q, z, h, backend=backend), (q, z, h))
+
+
+def test_the_functional_forms_agree_with_brute_force():
+    z, q = cloud(40, 2), cloud(6, 2)
+    constant = math.log(2 * math.pi * 1.5**2)
+    assert_close(batch_nll(z, 1.5), constant + math.log(39) - reference.log_weights(z, 1.5).logsumexp(1).mean())
+    wanted = reference.log_kernel(q, z, 1.5).logsumexp(1) - constant - math.log(40)
+    assert_close(log_density(q.view(3, 2, 2), z, 1.5), wanted.view(3, 2))
+
+
+@pytest.mark.parametrize("metric", reference.NORMS)
+@pytest.mark.parametrize("kernel", reference.KERNELS)
+def test_gradients_are_finite_at_distance_zero_and_far_away(kernel, metric, device):
+    x = cloud(40, 2, device, torch.float32)
+    density = MCDEDensity(kernel=kernel, metric=metric, bandwidth=1.5, sharpness=1.3, n_samples=2000).fit(x)
+    q = torch.cat([x[:3], x[:1] + 1e3, x[:1] + 1e15]).requires_grad_()
+    log_prob = density(q)
+    log_prob.sum().backward()
+    assert q.grad.isfinite().all()
+    assert density.log_bandwidth.grad.isfinite()
+    if kernel not in reference.PROFILES:
+        assert log_prob.isfinite().all()
+        assert (q.grad[3:].sum(1) < 0).all()
+
+
+def test_smooth_is_the_kde_to_the_power_of_the_sharpness():
+    x, q = torch.randn(230, 2, dtype=torch.float64).split(200)
+    density = MCDEDensity(preprocess="none").fit(x)
+    h, beta = density.bandwidth.item(), density.sharpness.item()
+    offsets = torch.cat(
+        [
+            density(q) - beta * reference.log_kernel(q, x, h).logsumexp(1),
+            density.fitted_log_prob() - beta * reference.log_weights(x, h).logsumexp(1),
+        ]
+    )
+    assert beta > 1.1
+    assert offsets.std() < 1e-9
+
+
+def test_sharpening_beats_the_kde_but_not_the_truth():
+    x, fresh = torch.randn(1000, 4), torch.randn(20_000, 4)
+    ours, kde = (MCDEDensity(sharpness=s).fit(x)(fresh).mean().item() for s in ("auto", 1))
+    assert kde + 0.05 < ours < norm.logpdf(fresh).sum(1).mean()
+
+
+def test_sharpness_stays_at_one_in_hundreds_of_dimensions():
+    density = MCDEDensity().fit(torch.randn(300, 200))
+    density.nll().backward()
+    assert (density.sharpness, density.log_sharpness.grad) == (1, 0)
+    assert density.normalizer() == (0, 0, math.inf)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        *({"interpolation": name} for name in reference.INTERPOLATIONS),
+        {"sharpness": 3.0, "bandwidth": 0.7, "kernel": "cosine"},
+        {"sharpness": 1, "kernel": "exponential"},
+        {"bounds": [(-2, None)]},
+        {"bounds": [(-2, 60)], "boundary": "transform"},
+    ],
+    ids=str,
+)
+def test_samples_follow_the_density(options, device):
+    density = MCDEDensity(**options).fit(cloud(25, 1, device))
+    grid = torch.linspace(-40, 60, 20_001, dtype=torch.float64, device=device)
+    cdf = density(grid).detach().exp().cumsum(0).cpu()
+    draws = density.sample(8000)[:, 0]
+    assert kstest((cdf / cdf[-1])[torch.searchsorted(grid, draws).cpu()], "uniform").pvalue > 1e-3
+
+
+@pytest.mark.parametrize("interpolation", reference.INTERPOLATIONS)
+def test_samples_have_the_densitys_moments_in_two_dimensions(interpolation):
+    density = MCDEDensity(interpolation=interpolation).fit(cloud(40, 2))
+    grid = torch.cartesian_prod(*[torch.linspace(-20, 35, 300, dtype=torch.float64)] * 2)
+    p, draws = density(grid).detach().softmax(0), density.sample(20_000)
+    assert_close(draws.mean(0), p @ grid, rtol=0, atol=0.15)
+    assert_close(draws.T.cov(), grid.T.cov(aweights=p), rtol=0.06, atol=0.3)
+
+
+def test_the_distribution_view():
+    density = MCDEDensity().fit(cloud(50, 2))
+    view = density.distribution()
+    draws = view.sample((4, 5))
+    assert (draws.shape, view.sample().shape, view.event_shape) == ((4, 5, 2), (2,), (2,))
+    assert_close(view.log_prob(draws), density(draws))
+    assert torch.equal(*(density.sample(5, generator=torch.Generator().manual_seed(1)) for _ in range(2)))
+
+
+def test_whole_weights_act_as_repeats_and_zero_as_removal():
+    x, q, counts = cloud(40, 2), cloud(10, 2), torch.randint(4, (40,))
+    weighted, repeated = MCDEDensity().fit(x, weights=counts), MCDEDensity().fit(x.repeat_interleave(counts, 0))
+    assert_close(weighted(q), repeated(q), rtol=1e-6, atol=1e-6)
+    assert weighted.nll().isfinite()
+
+
+def test_shapes():
+    density = MCDEDensity().fit(cloud(30, 2).numpy())
+    assert [density(torch.zeros(s)).shape for s in [(2,), (0, 2), (4, 3, 2)]] == [(), (0,), (4, 3)]
+    density.fit(torch.randn(30))
+    assert [density(torch.zeros(s)).shape for s in [(), (5,), (5, 1), (4, 5, 1)]] == [(), (5,), (5,), (4, 5)]
+
+
+@pytest.mark.parametrize("half", [torch.float16, torch.bfloat16])
+def test_dtypes_and_autocast(half):
+    x = cloud(100, 3).to(half)
+    density, wanted = MCDEDensity().fit(x), MCDEDensity().fit(x.float())(x.float())
+    with torch.autocast("cpu", half):
+        assert torch.equal(MCDEDensity().fit(x)(x), wanted)
+    assert torch.equal(density.to(half)(x), wanted)
+    assert_close(density.double()(x), wanted.double(), rtol=0, atol=0.02)
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+@pytest.mark.parametrize("interpolation", reference.INTERPOLATIONS)
+def test_a_fit_without_gradients_can_be_trained_later(mode, interpolation):
+    x = cloud(60, 2)
+    wanted = MCDEDensity(interpolation=interpolation, per_dimension=True).fit(x)
+    with mode():
+        density = MCDEDensity(interpolation=interpolation, per_dimension=True).fit(x + 0)
+        assert not density(x + 0).requires_grad
+    for module in (density, wanted):
+        module.nll().backward()
+    assert_close(density.log_bandwidth.grad, wanted.log_bandwidth.grad)
+
+
+@pytest.mark.parametrize("interpolation", reference.INTERPOLATIONS)
+def test_copies_and_state_dicts_give_the_same_density(interpolation):
+    x = cloud(50, 2).requires_grad_() * 1
+    options = {"kernel": "exponential", "metric": "manhattan", "per_dimension": True, "bounds": [(-30, None), None]}
+    density = MCDEDensity(interpolation=interpolation, movement_bias=0.7, **options).fit(x)
+    density.nll().backward()
+    density.log_bandwidth.data += 0.3
+    torch.save(nn.Sequential(density).state_dict(), file := io.BytesIO())
+    loaded = nn.Sequential(MCDEDensity().fit(torch.randn(9, 5)))
+    loaded.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
+    for other in (loaded[0], copy.deepcopy(density), pickle.loads(pickle.dumps(density))):
+        assert torch.equal(other(x), density(x))
+        assert torch.equal(other.nll(), density.nll())
+
+
+def test_results_follow_data_that_is_only_reordered_in_place():
+    x, weights = cloud(30, 2), torch.arange(30) % 3 + 1.0
+    density = MCDEDensity(bandwidth=0.5, sharpness=1).fit(x, weights=weights)
+    density.points.data[:] = x.flip(0)
+    density.weights.data[:] = density.weights.flip(0)
+    assert_close(
+        density.stationary().flip(0), MCDEDensity(bandwidth=0.5, sharpness=1).fit(x, weights=weights).stationary()
+    )
+
+
+def test_fit_keeps_its_own_copy_of_the_rows():
+    x = cloud(30, 2)
+    density, q = MCDEDensity().fit(x), x.clone()
+    before = density(q)
+    x += 5
+    assert torch.equal(density(q), before)
+
+
+@pytest.mark.parametrize("interpolation", reference.INTERPOLATIONS)
+def test_nothing_is_made_on_the_default_device(interpolation, device):
+    x = cloud(60, 2, device)
+
+    def everything():
+        density = MCDEDensity(interpolation=interpolation, per_dimension=True, bounds=[(-30, None), None]).fit(x)
+        (density.nll() + density(x.clone().requires_grad_()).sum() + batch_nll(x)).backward()
+        generator = torch.Generator().manual_seed(0)
+        scorers = [OutlierScorer(method=method).fit(x) for method in ("auto", "local", "global")]
+        return [
+            *(density.log_bandwidth.grad, density.stationary(), density.transition_matrix()),
+            *(density.sample(3, generator=generator), density.walk(3, generator=generator)),
+            *(density.loss_curve([1.0], rule="cv"), density.update(x[:5])(x)),
+            *(scorer.p_value(x) for scorer in scorers),
+        ]
+
+    with torch.device("meta"):
+        found = everything()
+    assert_close(found, everything())
+
+
+@pytest.mark.parametrize("interpolation", ["smooth", "nearest"])
+def test_scoring_a_few_rows_costs_only_their_own_pairs(interpolation, passes):
+    x = cloud(500, 2)
+    density = MCDEDensity(interpolation=interpolation).fit(x)
+    passes.clear()
+    first = density(x[:3])
+    assert sum(passes) <= 3 * 500
+    first.sum().backward()  # finds the derivatives in the bandwidth, once
+    passes.clear()
+    density(x[3:6]).sum().backward()
+    assert sum(passes) <= 3 * 500
+
+
+def test_compile_follows_the_parameters():
+    x = cloud(60, 2, dtype=torch.float32)
+    model = nn.Sequential(nn.Linear(2, 2), MCDEDensity().fit(x))
+    compiled = torch.compile(model, backend="aot_eager")
+    for _ in range(2):
+        found, wanted = (torch.autograd.grad(m(x).sum(), list(model.parameters())) for m in (compiled, model))
+        assert_close(found, wanted)
+        model[1].log_bandwidth.data += 0.2
+
+
+@pytest.mark.parametrize("strict", [False, True])
+@pytest.mark.parametrize("options", [{}, {"interpolation": "kde", "kernel": "biweight", "bounds": [(-30, None), None]}])
+def test_export(options, strict):
+    x = cloud(60, 2, dtype=torch.float32)
+    density = MCDEDensity(**options).fit(x)
+    density.log_bandwidth.data += 0.2
+    with pytest.raises(RuntimeError, match="eval"):
+        torch.export.export(density, (x,)).module()(x)
+    program = torch.export.export(
+        density.eval(), (x[:5],), dynamic_shapes=({0: torch.export.Dim("rows")},), strict=strict
+    )
+    assert not (program.module()(x * math.nan) > -math.inf).any()
+    torch.export.save(program, file := io.BytesIO())
+    assert_close(torch.export.load(io.BytesIO(file.getvalue())).module()(x), density(x), rtol=1e-4, atol=1e-4)
+
+
+def test_update_follows_a_moving_encoder_in_bounded_memory(device):
+    density, shift = MCDEDensity(), torch.zeros(2, device=device, requires_grad=True)
+    for step in range(30):
+        z = torch.randn(50, 2).to(device) + shift + step
+        loss = -density.update(z, capacity=100)(z).mean()
+        density.update(z[:0], capacity=100)
+        loss.backward()
+    assert density.points.shape == (100, 2)
+    assert torch.equal(density.points[50:], z)
+    assert not density.points.requires_grad
+    assert density(z).mean() > -4 > -50 > density(z - 20).mean()
+    assert reference.mass(density, [20, 20], [37, 37], 100) == pytest.approx(1, abs=0.01)
+    before = copy.deepcopy(density.eval().state_dict())
+    assert_close(density.update(z + 100).state_dict(), before)
+
+
+def test_importing_is_quiet_and_light():
+    code = (
+        "import sys, torch, torch_mcde; torch_mcde.OutlierScorer().fit(torch.randn(300, 2));"
+        "print([m for m in ('lightning', 'pykeops', 'matplotlib', 'pandas', 'numba') if m in sys.modules])"
+    )
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert (result.stdout, result.stderr) == ("[]\n", "")
+
+
+@pytest.mark.parametrize("n", [10, 30, 300])
+def test_the_loss_of_a_small_fit_is_near_the_held_out_loss(n):
+    density = MCDEDensity().fit(torch.randn(n, 2))
+    assert density.sharpness < 6
+    assert density.nll().item() == pytest.approx(-density(torch.randn(2000, 2)).mean().item(), abs=1)
+
+
+def test_second_derivatives_raise():
+    x = cloud(30, 2)
+    density = MCDEDensity().fit(x).requires_grad_(False)
+    for function in (density, lambda q: log_density(q, x)):
+        with pytest.raises(NotImplementedError, match="first derivatives only"):
+            torch.autograd.functional.hessian(function, x[0])
+    log_z = density.requires_grad_().normalizer().log_z
+    with pytest.raises(NotImplementedError, match="first derivatives only"):
+        torch.autograd.grad(log_z, density.log_bandwidth, create_graph=True)[0].backward()
+
+
+@pytest.mark.parametrize("key", ["frame.center", "log_bandwidth", "_extra_state"])
+def test_an_incomplete_state_changes_nothing(key):
+    x = cloud(30, 2)
+    density, state = MCDEDensity().fit(x), MCDEDensity(kernel="exponential").fit(5 * x).state_dict()
+    before = density(x)
+    del state[key]
+    with pytest.raises((RuntimeError, ValueError), match=r"incomplete|format version"):
+        density.load_state_dict(state)
+    assert torch.equal(density(x), before)
+
+
+def test_a_state_cast_to_half_still_loads():
+    x = torch.randn(50, 2)
+    density, loaded = MCDEDensity(sharpness=1).fit(x), MCDEDensity()
+    loaded.load_state_dict({k: v.half() if v.is_floating_point() else v for k, v in density.state_dict().items()})
+    assert_close(loaded(x), density(x), rtol=0, atol=0.02)
+
+
+def test_update_remembers_its_capacity():
+    x = torch.randn(100, 2)
+    assert len(MCDEDensity().update(x, capacity=50).update(x).points) == 50

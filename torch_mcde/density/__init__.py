@@ -1,0 +1,5 @@
+"""Density modules."""
+
+from torch_mcde.density.module import MCDEDensity
+
+__all__ = ["MCDEDensity"]

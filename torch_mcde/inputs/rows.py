@@ -1,0 +1,101 @@
+"""Users' rows, queries and weights as finite tensors of float32 or float64."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_mcde.inputs.precision import to_float64
+
+Data = Any  # a tensor, an array, a data frame or nested lists
+
+MIN_ROWS = 3  # a row that is left out must leave a spread behind
+
+
+def _to_tensor(data: Data, name: str, device: torch.device) -> Tensor:
+    try:
+        array = np.asarray(data)
+        if array.dtype.kind not in "fiubc" or array.dtype == np.longdouble:
+            array = array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    native = np.array(array, dtype=array.dtype.newbyteorder("="), order="C")
+    if device.type == "meta":  # a module that was built there takes the device of its data
+        device = torch.device("cpu")
+    return torch.as_tensor(native, device=device)
+
+
+def _to_float(x: Tensor) -> Tensor:
+    """Return float32, unless that would lose something."""
+    if x.dtype == torch.float64:
+        return x
+    if x.is_floating_point():
+        return x.float()
+    whole_numbers = to_float64(x)
+    if bool((whole_numbers.abs() <= 2**24).all()):
+        return whole_numbers.float()
+    return whole_numbers
+
+
+def _check_finite(x: Tensor, name: str) -> None:
+    if bool(x.isfinite().all()):
+        return
+    bad = (~x.isfinite()).nonzero()
+    first = tuple(bad[0].tolist())
+    kind = "NaN" if bool(x[first].isnan()) else "an infinite value"
+    raise ValueError(
+        f"{name} must be finite, but has {kind} at index {first} ({len(bad)} NaN or infinite in all). "
+        "Drop or fill those values."
+    )
+
+
+def as_floats(data: Data, name: str, device: torch.device) -> Tensor:
+    """Return finite float32 or float64 values. What is not yet a tensor is put on ``device``."""
+    if not isinstance(data, Tensor):
+        data = _to_tensor(data, name, device)
+    if data.is_complex() or data.layout != torch.strided:
+        raise ValueError(f"{name} must be dense and real (got {data.dtype}, {data.layout}).")
+    values = _to_float(data)
+    if not torch.compiler.is_exporting():
+        _check_finite(values, name)
+    return values
+
+
+def as_rows(data: Data, name: str, device: torch.device) -> Tensor:
+    """Return ``(N, D)`` rows from ``(N, D)`` or ``(N,)`` data."""
+    x = as_floats(data, name, device)
+    if x.ndim not in (1, 2) or x.shape[1:] == (0,):
+        raise ValueError(f"{name} must have shape (N, D) with D >= 1, or (N,) (got {tuple(x.shape)}).")
+    if len(x) < MIN_ROWS:
+        raise ValueError(f"{name} needs at least {MIN_ROWS} rows (got {len(x)}).")
+    return x.reshape(len(x), -1)
+
+
+def as_queries(data: Data, points: Tensor) -> tuple[Tensor, tuple[int, ...]]:
+    """Return ``(..., D)`` queries to ``(N, D)`` points as ``(M, D)`` rows, and their leading shape."""
+    q = as_floats(data, "The query", points.device)
+    dim = points.shape[1]
+    if dim == 1 and q.ndim <= 1:
+        q = q[..., None]
+    if q.ndim == 0 or q.shape[-1] != dim:
+        raise ValueError(
+            f"The query has the wrong width: its last dimension must be {dim}, the number of fitted "
+            f"columns (got shape {tuple(q.shape)})."
+        )
+    if q.device != points.device:
+        raise ValueError(f"The query is on device {q.device}, but the fitted points are on {points.device}.")
+    dtype = torch.promote_types(q.dtype, points.dtype)
+    return q.reshape(-1, dim).to(dtype), tuple(q.shape[:-1])
+
+
+def as_weights(weights: Data | None, x: Tensor) -> Tensor:
+    """Return one weight for each row of ``x``, scaled so that the largest is one."""
+    if weights is None:
+        return x.new_ones(len(x))
+    w = as_floats(weights, "weights", x.device).detach().to(x.device)
+    if w.shape != (len(x),):
+        raise ValueError(f"weights must have shape ({len(x)},), one for each row (got {tuple(w.shape)}).")
+    if bool((w < 0).any()) or int((w > 0).sum()) < MIN_ROWS:
+        raise ValueError("weights must not be negative, and at least three must be above zero.")
+    return (w / w.max()).to(x.dtype)

@@ -1,0 +1,32 @@
+"""The import paths that released pickles name, for classes that live elsewhere now.
+
+To move a class that users may have pickled, add a line to `MOVED`, or import it in its old module.
+"""
+
+import importlib
+import sys
+from types import ModuleType
+
+# For each module that is gone: its classes, and the modules that hold them now.
+MOVED = {
+    "torch_mcde.preprocess": {"Preprocess": "torch_mcde.core.preprocess"},
+    "torch_mcde.integration": {"Normalizer": "torch_mcde.core.integration"},
+    "torch_mcde.distribution": {"DensityDistribution": "torch_mcde.density.distribution"},
+    "torch_mcde.explanations": {"Explanation": "torch_mcde.outliers.explanations"},
+}
+
+
+class _ForwardingModule(ModuleType):
+    """Stands for a module that is gone. It imports nothing until one of its classes is asked for."""
+
+    def __getattr__(self, name: str) -> object:
+        homes = MOVED[self.__name__]
+        if name not in homes:
+            raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
+        return getattr(importlib.import_module(homes[name]), name)
+
+
+def forward_moved_modules() -> None:
+    """Make the old paths importable."""
+    for path in MOVED:
+        sys.modules[path] = _ForwardingModule(path)

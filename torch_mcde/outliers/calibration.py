@@ -1,0 +1,104 @@
+"""From scores to p-values, thresholds and flags. Every part of the package that flags a row asks here."""
+
+import math
+import warnings
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_mcde.inputs import check_share
+
+_TIE_WIDTH = 16  # scores within this many roundings of each other are equal
+_SLACK = 1e-9  # keeps 0.29 * 100 from counting as 28
+
+
+class Calibration:
+    """Conformal p-values against the scores of reference rows.
+
+    There are two kinds of row. A *new* row is compared with the n reference rows, and counts itself as one
+    more. A reference row is already among them: its *own* p-value is its rank.
+
+    If a normal row's score is exchangeable with the reference scores, its p-value is at most ``α`` with
+    probability at most ``α``. A tie counts for the row being normal.
+
+    Args:
+        scores: The ``(n,)`` scores of the reference rows. Higher is more anomalous.
+    """
+
+    def __init__(self, scores: Tensor) -> None:
+        if scores.ndim != 1 or not len(scores) or bool(scores.isnan().any()):
+            raise ValueError("calibration must be a vector of at least one score, without NaN.")
+        self.scores = scores.detach()
+
+    def __len__(self) -> int:
+        return len(self.scores)
+
+    # New rows
+
+    def p_values(self, scores: Tensor) -> Tensor:
+        """Return ``(1 + #{reference >= score}) / (1 + n)``."""
+        at_least_as_high = self._count_at_least(scores)
+        return (1 + at_least_as_high).to(scores.dtype) / (1 + len(self))
+
+    def threshold(self, alarm_rate: float) -> Tensor:
+        """Return the score above which a new row's p-value is at most ``alarm_rate``.
+
+        No p-value is below ``1 / (1 + n)``. So with too few reference rows this warns, and is infinite.
+        """
+        allowed = _alarms_among(len(self) + 1, alarm_rate)
+        if allowed:
+            return self._ranked[-min(allowed, len(self))]
+        needed = math.ceil(1 / alarm_rate - 1)
+        warnings.warn(
+            f"No new row can be flagged: alarm_rate={alarm_rate:g} needs at least {needed} "
+            f"calibration rows, and there are {len(self)}. Raise alarm_rate, or rank rows by their scores.",
+            stacklevel=2,
+        )
+        return self.scores.new_tensor(math.inf)
+
+    def flags(self, scores: Tensor, alarm_rate: float) -> Tensor:
+        """Return True for the new rows whose p-value is at most ``alarm_rate``."""
+        return scores > self.threshold(alarm_rate)
+
+    # The reference rows themselves
+
+    def own_p_values(self) -> Tensor:
+        """Return ``#{reference >= score} / n`` for each reference row."""
+        return self._count_at_least(self.scores).to(self.scores.dtype) / len(self)
+
+    def own_flags(self, alarm_rate: float) -> Tensor:
+        """Return True for the reference rows whose own p-value is at most ``alarm_rate``."""
+        return self._count_at_least(self.scores) <= _alarms_among(len(self), alarm_rate)
+
+    def own_threshold(self, alarm_rate: float) -> float:
+        """Return the highest reference score that is not flagged, or infinity if the rows are too few to flag any."""
+        if not _alarms_among(len(self), alarm_rate):
+            return math.inf
+        return float(self.scores[~self.own_flags(alarm_rate)].max())
+
+    def interpolated_threshold(self, alarm_rate: float) -> float:
+        """Return the quantile of the reference scores that scikit-learn's detectors take for their threshold."""
+        return -float(np.percentile(-self.scores.cpu().numpy(), 100 * alarm_rate))
+
+    @cached_property
+    def _ranked(self) -> Tensor:
+        """The scores in rising order, each raised by a hair, so that a tie stays a tie however it was rounded."""
+        ranked = self.scores.sort().values
+        sizes = ranked[ranked.isfinite()].abs()
+        typical_size = sizes.median() if len(sizes) else 0.0
+        hair = torch.finfo(ranked.dtype).eps * _TIE_WIDTH * (ranked.abs() + typical_size)
+        return ranked + hair.nan_to_num(posinf=0.0)
+
+    def _count_at_least(self, scores: Tensor) -> Tensor:
+        """Return for each score the number of reference scores that are at least as high."""
+        if bool(scores.isnan().any()):
+            raise ValueError("scores must not hold NaN.")
+        below = torch.searchsorted(self._ranked.to(scores.dtype), scores.detach().contiguous())
+        return len(self) - below
+
+
+def _alarms_among(rows: int, alarm_rate: float) -> int:
+    """Return how many of these rows the rate allows to be flagged."""
+    return math.floor(check_share("alarm_rate", alarm_rate) * rows + _SLACK)
