@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from torch_mcde import functional, thresholds
     from torch_mcde.density import MCDEDensity
     from torch_mcde.outliers import OutlierScorer
-    from torch_mcde.outliers.scores import excess_scores
+    from torch_mcde.outliers.excess import excess_scores
     from torch_mcde.state import NotFittedError
 
 __all__ = ["MCDEDensity", "NotFittedError", "OutlierScorer", "excess_scores", "functional", "thresholds"]
@@ -18,7 +18,7 @@ _HOMES = {
     "MCDEDensity": "torch_mcde.density",
     "NotFittedError": "torch_mcde.state",
     "OutlierScorer": "torch_mcde.outliers",
-    "excess_scores": "torch_mcde.outliers.scores",
+    "excess_scores": "torch_mcde.outliers.excess",
 }
 
 

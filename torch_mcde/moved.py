@@ -9,7 +9,7 @@ from types import ModuleType
 
 # For each module that is gone: its classes, and the modules that hold them now.
 MOVED = {
-    "torch_mcde.preprocess": {"Preprocess": "torch_mcde.core.preprocess"},
+    "torch_mcde.preprocess": {"Preprocess": "torch_mcde.density.preprocess"},
     "torch_mcde.integration": {"Normalizer": "torch_mcde.core.integration"},
     "torch_mcde.distribution": {"DensityDistribution": "torch_mcde.density.distribution"},
     "torch_mcde.explanations": {"Explanation": "torch_mcde.outliers.explanations"},

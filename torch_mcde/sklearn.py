@@ -7,10 +7,13 @@ import numpy as np
 import torch
 from sklearn.base import BaseEstimator, DensityMixin, OutlierMixin
 from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
+from torch import Tensor
 
 from torch_mcde.density import MCDEDensity
-from torch_mcde.inputs import Data, check_share, group_rows
+from torch_mcde.inputs import MIN_ROWS, Data, check_share
 from torch_mcde.outliers import OutlierScorer
+from torch_mcde.outliers.calibration import Calibration
+from torch_mcde.outliers.row_keys import find_keys, row_keys
 
 __all__ = ["DensityEstimator", "OutlierDetector"]
 
@@ -18,13 +21,28 @@ _FLOATS = [np.float64, np.float32]
 
 
 def _seed(random_state: Any) -> int:
-    return random_state if isinstance(random_state, int) else int(check_random_state(random_state).randint(2**31 - 1))
+    if isinstance(random_state, int):
+        return random_state
+    return int(check_random_state(random_state).randint(2**31 - 1))
+
+
+def _keys(rows: Tensor) -> Tensor:
+    return row_keys(rows + 0.0)  # -0.0 becomes 0.0
 
 
 class DensityEstimator(DensityMixin, BaseEstimator):
-    """The options are those of `MCDEDensity`, with ``random_state`` for its seed.
+    """A density with the interface of scikit-learn's ``KernelDensity``.
 
-    After `fit`, ``density_`` is the module, and ``bandwidth_`` its bandwidth.
+    The options are those of `MCDEDensity`, with ``random_state`` for its seed.
+
+    Attributes:
+        density_: The fitted module.
+        bandwidth_: Its bandwidth.
+
+    Examples:
+        >>> X = torch.randn(200, 2).numpy()
+        >>> DensityEstimator().fit(X).score_samples(X[:5]).shape
+        (5,)
     """
 
     def __init__(
@@ -44,38 +62,63 @@ class DensityEstimator(DensityMixin, BaseEstimator):
         n_samples: int | None = None,
         random_state: Any = 0,
     ) -> None:
-        self.bandwidth, self.kernel, self.metric, self.movement_bias = bandwidth, kernel, metric, movement_bias
-        self.interpolation, self.preprocess, self.backend = interpolation, preprocess, backend
-        self.sharpness, self.per_dimension, self.bounds, self.boundary = sharpness, per_dimension, bounds, boundary
-        self.n_samples, self.random_state = n_samples, random_state
+        self.bandwidth = bandwidth
+        self.kernel = kernel
+        self.metric = metric
+        self.movement_bias = movement_bias
+        self.interpolation = interpolation
+        self.preprocess = preprocess
+        self.backend = backend
+        self.sharpness = sharpness
+        self.per_dimension = per_dimension
+        self.bounds = bounds
+        self.boundary = boundary
+        self.n_samples = n_samples
+        self.random_state = random_state
 
     def fit(self, X: Data, y: None = None, sample_weight: Data | None = None) -> Self:
+        """Fit the density to ``(N, D)`` rows, with ``(N,)`` weights if given. ``y`` is ignored."""
         options = self.get_params()
-        density = MCDEDensity(seed=_seed(options.pop("random_state")), **options).requires_grad_(False)
-        self.density_ = density.fit(validate_data(self, X, dtype=_FLOATS, ensure_min_samples=3), weights=sample_weight)
-        self.bandwidth_ = density.bandwidth.numpy()[()]
+        seed = _seed(options.pop("random_state"))
+        density = MCDEDensity(seed=seed, **options).requires_grad_(False)
+        rows = validate_data(self, X, dtype=_FLOATS, ensure_min_samples=MIN_ROWS)
+        self.density_ = density.fit(rows, weights=sample_weight)
+        self.bandwidth_ = density.bandwidth.numpy()[()]  # a number, unless there is one for each dimension
         return self
 
     def score_samples(self, X: Data) -> np.ndarray:
-        """Return the log density of each row."""
+        """Return the ``(M,)`` log density of ``(M, D)`` rows."""
         check_is_fitted(self)
-        return self.density_.log_prob(validate_data(self, X, dtype=_FLOATS, reset=False)).numpy()
+        rows = validate_data(self, X, dtype=_FLOATS, reset=False)
+        return self.density_.log_prob(rows).numpy()
 
     def score(self, X: Data, y: None = None) -> float:
-        """Return the total log-likelihood."""
+        """Return the total log-likelihood of ``(M, D)`` rows."""
         return float(self.score_samples(X).sum(dtype=np.float64))
 
     def sample(self, n_samples: int = 1, random_state: Any = None) -> np.ndarray:
+        """Draw ``(n_samples, D)`` rows from the density."""
         check_is_fitted(self)
-        return self.density_.sample(n_samples, generator=torch.Generator().manual_seed(_seed(random_state))).numpy()
+        generator = torch.Generator().manual_seed(_seed(random_state))
+        return self.density_.sample(n_samples, generator=generator).numpy()
 
 
 class OutlierDetector(OutlierMixin, BaseEstimator):
-    """The options are those of `OutlierScorer`; ``contamination`` is the share of the fitted rows to flag.
+    """An anomaly detector with the interface of scikit-learn's ``IsolationForest``.
+
+    The options are those of `OutlierScorer`; ``contamination`` is the share of the fitted rows to flag.
 
     Lower scores are more anomalous, and `predict` gives -1 for an outlier. A row equal to a fitted one gets
-    that row's leave-one-out score, so the fitted rows can be passed to every method. After `fit`,
-    ``scorer_`` is the module.
+    that row's leave-one-out score, so the fitted rows can be passed to every method.
+
+    Attributes:
+        scorer_: The fitted module.
+        offset_: The score below which a row is an outlier.
+
+    Examples:
+        >>> X = torch.cat([torch.randn(199, 2), torch.full((1, 2), 9.0)]).numpy()
+        >>> OutlierDetector().fit_predict(X)[-1].item()
+        -1
     """
 
     def __init__(
@@ -89,31 +132,48 @@ class OutlierDetector(OutlierMixin, BaseEstimator):
         geometry: str = "euclidean",
         max_points: int | None = 50_000,
     ) -> None:
-        self.density, self.method, self.k, self.novelty = density, method, k, novelty
-        self.contamination, self.geometry, self.max_points = contamination, geometry, max_points
+        self.density = density
+        self.method = method
+        self.k = k
+        self.novelty = novelty
+        self.contamination = contamination
+        self.geometry = geometry
+        self.max_points = max_points
 
     def fit(self, X: Data, y: None = None) -> Self:
+        """Fit the scorer to ``(N, D)`` rows. ``y`` is ignored."""
         options = self.get_params()
-        rate = check_share("contamination", options.pop("contamination"))
-        scorer = OutlierScorer(copy.deepcopy(options.pop("density")), alarm_rate=rate, **options)
-        rows = torch.tensor(validate_data(self, X, dtype=_FLOATS, ensure_min_samples=3))
-        self.scorer_, self._rows = scorer.fit(rows), rows
-        self.offset_ = float(np.percentile(-scorer.fitted_scores().numpy(), 100 * rate))
+        alarm_rate = check_share("contamination", options.pop("contamination"))
+        density = copy.deepcopy(options.pop("density"))
+        scorer = OutlierScorer(density, alarm_rate=alarm_rate, **options)
+        rows = torch.tensor(validate_data(self, X, dtype=_FLOATS, ensure_min_samples=MIN_ROWS))
+        self.scorer_ = scorer.fit(rows)
+        self.offset_ = -Calibration(scorer.fitted_scores()).interpolated_threshold(alarm_rate)
+        self._remember(rows)
         return self
 
     def score_samples(self, X: Data) -> np.ndarray:
+        """Return the ``(M,)`` negated scores of ``(M, D)`` rows."""
         check_is_fitted(self)
-        q, n = torch.tensor(validate_data(self, X, dtype=_FLOATS, reset=False)), len(self._rows)
-        groups = group_rows(torch.cat([self._rows, q]))
-        known = torch.full([len(groups)], torch.nan, dtype=torch.float64)
-        scores = known.index_put_((groups[:n],), self.scorer_.fitted_scores().double())[groups[n:]]
-        new = scores.isnan()
-        scores[new] = self.scorer_(q[new]).double()
+        rows = torch.tensor(validate_data(self, X, dtype=_FLOATS, reset=False))
+        fitted, places = find_keys(_keys(rows), self._sorted_keys)
+        scores = torch.empty(len(rows), dtype=torch.float64)
+        scores[fitted] = self.scorer_.fitted_scores()[self._row_of_key[places]].double()
+        scores[~fitted] = self.scorer_(rows[~fitted]).double()
         return -scores.numpy()
 
     def decision_function(self, X: Data) -> np.ndarray:
-        """Return the scores less ``offset_``: negative for an outlier."""
+        """Return `score_samples` less ``offset_``: negative for an outlier."""
         return self.score_samples(X) - self.offset_
 
     def predict(self, X: Data) -> np.ndarray:
+        """Return -1 for each outlier among ``(M, D)`` rows, and 1 for each other row."""
         return np.where(self.decision_function(X) < 0, -1, 1)
+
+    def _remember(self, rows: Tensor) -> None:
+        self._sorted_keys, self._row_of_key = _keys(rows).sort()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_rows" in state:  # format version 1 kept the fitted rows themselves
+            self._remember(self.__dict__.pop("_rows"))

@@ -1,1 +1,12 @@
-"""The mathematics of the paper, on plain tensors."""
+"""The paper's mathematics, on plain tensors: nothing here is a module, or is saved.
+
+In the order in which a density uses them:
+
+- `preprocessing` finds the `coordinates` in which distances are taken, with `whitening` and `bounds`.
+- `chain` has the weights and the stationary vector, and `walks` the transition matrix.
+- `interpolation` extends the stationary vector to a function ``q`` on the whole space.
+- `integration` normalises ``q`` and draws from it, by importance sampling from `proposals`.
+
+Throughout, ``x`` is in the user's units and ``z`` in the chain's coordinates; ``h`` is the bandwidth, ``w`` the
+sample weights, N the number of points and D their dimension.
+"""

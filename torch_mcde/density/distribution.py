@@ -1,4 +1,4 @@
-"""A fitted density as a `torch.distributions.Distribution`."""
+"""A density module as a ``torch.distributions.Distribution``."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -16,11 +16,15 @@ class DensityDistribution(Distribution):
 
     def __init__(self, log_prob: Callable[[Tensor], Tensor], sample: Callable[[int], Tensor], dim: int) -> None:
         super().__init__(event_shape=torch.Size([dim]), validate_args=False)
-        self._log_prob, self._sample = log_prob, sample
+        self._log_prob = log_prob
+        self._sample = sample
 
     def log_prob(self, value: Tensor) -> Tensor:
         log_prob = self._log_prob(value)
-        return log_prob.squeeze(0) if value.shape == self.event_shape else log_prob
+        if value.shape == self.event_shape:  # with one column, the module takes a vector for a batch
+            return log_prob.squeeze(0)
+        return log_prob
 
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        return self._sample(math.prod(sample_shape)).reshape(*sample_shape, *self.event_shape)
+        rows = self._sample(math.prod(sample_shape))
+        return rows.reshape(*sample_shape, *self.event_shape)

@@ -1,37 +1,82 @@
-"""Sets an estimate's parameters by the searches that its options ask for."""
+"""From rows to a fitted density: the steps of `MCDEDensity.fit` and `MCDEDensity.update`."""
 
-from collections.abc import Callable
+import math
+from dataclasses import replace
 
 import torch
+from torch import Tensor
 
-from torch_mcde.core.preprocess import wild_rows
-from torch_mcde.density.bandwidth import Search
-from torch_mcde.density.estimate import Estimate
-from torch_mcde.density.sharpness import MAX_DIM, sharpen
-from torch_mcde.inputs import to_float64
-
-Tick = Callable[[], object]
-
-
-def search(estimate: Estimate, tick: Tick = lambda: None, unwhiten: bool = False) -> Search:
-    view = estimate._view()[0]
-    return Search(view, ~wild_rows(view.chain.z), tick, unwhiten)
+from torch_mcde.core.bounds import Bounds
+from torch_mcde.core.interpolation import Parameters
+from torch_mcde.core.preprocessing import fit_coordinates
+from torch_mcde.density.fitted import FittedDensity
+from torch_mcde.density.options import Options
+from torch_mcde.density.search.bandwidth import find_bandwidth
+from torch_mcde.density.search.losses import Losses, Progress
+from torch_mcde.density.search.sharpness import MAX_DIM, find_sharpness
+from torch_mcde.density.store import Store, parameter_vector
 
 
-def choose_parameters(draft: Estimate, tick: Tick = lambda: None, learn_sharpness: bool = False) -> None:
-    """Give a draft, which holds points but no parameters yet, its bandwidth and sharpness."""
-    rule, smooth = draft.bandwidth_rule, draft.interpolation == "smooth"
-    losses = search(draft, tick, unwhiten=smooth and rule == "nll" and draft.preprocess in ("whiten", "local"))
-    draft.learns_sharpness = (
-        learn_sharpness and smooth and draft.sharpness_rule == "auto" and losses.points.dim <= MAX_DIM
-    )
-    log_h, log_beta = draft._params().log_h, float(draft._params().log_beta)
-    log_h = losses.find(rule, draft.per_dimension) if isinstance(rule, str) else torch.full_like(log_h, rule).log()
-    if draft.learns_sharpness or (log_beta > 0 and rule == "nll"):
-        log_h, log_beta = sharpen(losses, log_h, None if draft.learns_sharpness else log_beta, rule == "nll")
-    if draft.per_dimension:  # the entries of flat directions are unused
-        log_h = to_float64(draft.log_bandwidth).index_put([log_h.new_tensor(draft.frame.active).long()], log_h)
-    found = torch.cat([log_h.new_tensor([log_beta]), log_h.reshape(-1)]).to(draft.points.dtype)
-    draft._assign(log_sharpness=found[0], log_bandwidth=found[1:].view_as(log_h))
+def fit_density(
+    x: Tensor, weights: Tensor, options: Options, bounds: Bounds | None, progress: Progress = lambda: None
+) -> FittedDensity:
+    """Return the density of weighted ``(N, D)`` rows, with the parameters that the options ask for.
+
+    ``options.learns_sharpness`` says whether β may be learned. In the result, it says whether β is.
+    """
+    coordinates = fit_coordinates(x, weights, options.preprocess, bounds)
+    smooth = options.interpolation == "smooth"
+    can_learn = smooth and options.sharpness_rule == "auto" and len(coordinates.active) <= MAX_DIM
+    options = replace(options, learns_sharpness=options.learns_sharpness and can_learn)
+
+    log_bandwidth = x.new_zeros(x.shape[1:] if options.per_dimension else ())
+    no_anchor = x.new_zeros(1 + log_bandwidth.numel())
+    store = Store(options, x.clone(memory_format=torch.contiguous_format), weights, coordinates, no_anchor)
+    found = _search(store, progress)
+
+    log_sharpness = found.log_beta.to(x.dtype)
+    if options.per_dimension:  # the entries of flat directions stay at zero, unused
+        log_bandwidth[coordinates.active] = found.log_h.to(x.dtype)
+    else:
+        log_bandwidth = found.log_h.to(x.dtype)
     if smooth:
-        draft._assign(anchor=found)
+        store = replace(store, anchor=parameter_vector(log_bandwidth, log_sharpness))
+    return FittedDensity(store, log_bandwidth, log_sharpness)
+
+
+def _search(store: Store, progress: Progress) -> Parameters:
+    """Find the bandwidth by its rule, then β, and with the rule "nll" both together."""
+    options = store.options
+    rule = options.bandwidth_rule
+    searches_jointly = rule == "nll" and options.interpolation == "smooth"
+    whitened = options.preprocess in ("whiten", "local")
+    losses = Losses(store.interpolation, progress, leaves_whitening=searches_jointly and whitened)
+
+    if isinstance(rule, str):
+        log_h = find_bandwidth(losses, rule, options.per_dimension)
+    else:
+        shape = (store.chain.dim,) if options.per_dimension else ()
+        log_h = store.chain.z.new_full(shape, rule).log()
+
+    log_beta = math.log(options.fixed_sharpness)
+    if options.learns_sharpness:
+        log_h, log_beta = find_sharpness(losses, log_h, fixed_log_beta=None, moves_bandwidth=searches_jointly)
+    elif log_beta > 0 and searches_jointly:
+        log_h, log_beta = find_sharpness(losses, log_h, fixed_log_beta=log_beta, moves_bandwidth=True)
+    return Parameters(log_h, log_h.new_tensor(log_beta))
+
+
+def append_rows(fitted: FittedDensity, rows: Tensor, capacity: int) -> FittedDensity:
+    """Return the density of the newest ``capacity`` rows, in coordinates fitted to them, without a search."""
+    old = fitted.store
+    new_weights = old.weights.mean().expand(len(rows))
+    points = torch.cat([old.points, rows.to(old.points.dtype)])[-capacity:]
+    weights = torch.cat([old.weights, new_weights])[-capacity:]
+    coordinates = fit_coordinates(points, weights, old.options.preprocess, old.coordinates.bounds)
+
+    log_bandwidth = fitted.log_bandwidth
+    if isinstance(old.options.bandwidth_rule, str):
+        growth = len(points) / len(old.points)
+        log_bandwidth = log_bandwidth - math.log(growth) / (len(coordinates.active) + 4)  # Scott's rate
+    store = Store(old.options, points, weights, coordinates, old.anchor)
+    return FittedDensity(store, log_bandwidth, fitted.log_sharpness)

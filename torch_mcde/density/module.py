@@ -1,45 +1,47 @@
-"""`MCDEDensity`: the parts below it, joined into one module."""
+"""`MCDEDensity`: the estimator as an ``nn.Module``."""
 
 import contextlib
-import copy
+import dataclasses
 import math
-from typing import Literal, Self, get_args
+from typing import Any, Literal, Self, get_args
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from torch_mcde import inputs
-from torch_mcde.core.bounds import Bounds, check_bounds
-from torch_mcde.core.chain import ZeroDensityError
+from torch_mcde.core import walks
+from torch_mcde.core.bounds import BoundaryName, BoundsArgument, check_bounds
 from torch_mcde.core.integration import Normalizer
-from torch_mcde.core.interpolation import INTERPOLATIONS, InterpolationName, Sampled
-from torch_mcde.core.preprocess import BoundaryName, Preprocess, PreprocessName
-from torch_mcde.density import fitting
-from torch_mcde.density.bandwidth import RuleName
+from torch_mcde.core.interpolation import INTERPOLATIONS, FunctionOfKDE, InterpolationName
+from torch_mcde.core.preprocessing import PreprocessName
 from torch_mcde.density.distribution import DensityDistribution
-from torch_mcde.density.estimate import Estimate
-from torch_mcde.inputs import Data, eager, saturating_cast, to_float64
+from torch_mcde.density.fitted import FittedDensity
+from torch_mcde.density.fitting import append_rows, fit_density
+from torch_mcde.density.normalizer import NormalizerMemo
+from torch_mcde.density.options import Options
+from torch_mcde.density.preprocess import Preprocess
+from torch_mcde.density.search.bandwidth import RuleName
+from torch_mcde.density.search.curve import CurveName, loss_curve
+from torch_mcde.density.store import Store, parameter_vector
+from torch_mcde.inputs import Data, eager, outside_inference_mode, saturating_cast
 from torch_mcde.kernels import KERNELS, METRICS, KernelName, MetricName
 from torch_mcde.reductions import BackendName
+from torch_mcde.state import NotFittedError, Snapshot, Stored
+
+DEFAULT_CAPACITY = 4096
+
+_OPTION_NAMES = tuple(field.name for field in dataclasses.fields(Options))
 
 
-def _rng(generator: torch.Generator | None) -> np.random.Generator:
-    device = "cpu" if generator is None else generator.device
-    return np.random.default_rng(int(torch.randint(2**62, (), generator=generator, device=device)))
-
-
-class MCDEDensity(Estimate):
+class MCDEDensity(Stored):
     """The Markov Chain Density Estimator (De Simone and Morandini, arXiv:2009.03937).
 
-    A chain on the points has weights ``W_mn = K(d_mn / h) (1 - b δ_mn)`` and the stationary vector
-    ``π_m ∝ Σ_n W_mn``. An interpolation extends π to a function ``q``, and the density is ``q / ∫ q``.
-    Every result follows `log_bandwidth` and `log_sharpness` as they are now, and is differentiable in them.
+    A chain on the points has the weights ``W_mn = K(d_mn / h) (1 - b δ_mn)`` and the stationary vector
+    ``π_m ∝ Σ_n W_mn``. An interpolation extends π to a function ``q``, and the density is ``f = q / ∫ q``.
 
-    >>> density = MCDEDensity().fit(torch.randn(500, 2))
-    >>> density(torch.zeros(4, 3, 2)).shape
-    torch.Size([4, 3])
+    Every result follows `log_bandwidth` and `log_sharpness` as they are now, and is differentiable in them.
 
     Args:
         bandwidth: A rule, or ``h`` itself in preprocessed units.
@@ -53,9 +55,30 @@ class MCDEDensity(Estimate):
         sharpness: β of the smooth interpolation: ``"auto"`` learns it, a number holds it.
         per_dimension: Give each dimension its own bandwidth.
         bounds: For each column, None or ``(low, high)``, where either end may be None.
-        boundary: How `bounds` are kept: by reflection, or by log and probit transforms.
+        boundary: How ``bounds`` are kept: by reflection, or by log and probit transforms.
         n_samples: Samples for a normaliser that is not exact. None chooses by the error.
+
+    Attributes:
+        points: The ``(N, D)`` stored rows, in the user's units.
+        log_bandwidth: The parameter ``log h``: a scalar, or ``(D,)`` with ``per_dimension``.
+        log_sharpness: The parameter ``log β``.
+
+    Examples:
+        >>> density = MCDEDensity().fit(torch.randn(500, 2))
+        >>> density(torch.zeros(4, 3, 2)).shape
+        torch.Size([4, 3])
     """
+
+    _saved = (*(name for name in _OPTION_NAMES if name != "backend"), "capacity")
+    _derived = ("_fitted", "_snapshot")
+
+    points: Tensor
+    weights: Tensor
+    anchor: Tensor
+    known_normalizer: Tensor  # saved, so that a loaded module scores as it did without sampling again
+    known_parameters: Tensor  # those at which it holds; empty if it holds at none
+    _fitted: FittedDensity | None
+    _snapshot: Snapshot | None  # of the buffers that `_fitted` has copied
 
     def __init__(
         self,
@@ -70,26 +93,39 @@ class MCDEDensity(Estimate):
         seed: int = 0,
         sharpness: Literal["auto"] | float = "auto",
         per_dimension: bool = False,
-        bounds: Bounds | None = None,
+        bounds: BoundsArgument | None = None,
         boundary: BoundaryName = "reflect",
         n_samples: int | None = None,
     ) -> None:
+        super().__init__()
         inputs.check_choice("kernel", kernel, KERNELS)
         inputs.check_choice("metric", metric, METRICS)
         inputs.check_choice("interpolation", interpolation, INTERPOLATIONS)
         inputs.check_choice("preprocess", preprocess, get_args(PreprocessName))
         inputs.check_choice("backend", backend, get_args(BackendName))
         inputs.check_choice("boundary", boundary, get_args(BoundaryName))
-        h = inputs.rule_or_number("bandwidth", bandwidth, get_args(RuleName))
-        super().__init__(Preprocess(check_bounds(bounds), boundary), 0.0 if isinstance(h, str) else math.log(h))
-        self.bandwidth_rule, self.sharpness_rule = h, inputs.rule_or_number("sharpness", sharpness, ["auto"])
+        self.kernel = kernel
+        self.metric = metric
+        self.interpolation = interpolation
+        self.preprocess = preprocess
+        self.backend = backend
+        self.per_dimension = bool(per_dimension)
+        self.bandwidth_rule = inputs.rule_or_number("bandwidth", bandwidth, get_args(RuleName))
+        self.sharpness_rule = inputs.rule_or_number("sharpness", sharpness, ["auto"])
         if sharpness != "auto" and (interpolation != "smooth" or sharpness < 1):
             raise ValueError(f'sharpness must be at least 1, and needs interpolation="smooth" (got {sharpness}).')
         self.movement_bias = inputs.check_share("movement_bias", movement_bias, closed=True)
-        self.kernel, self.metric, self.interpolation = kernel, metric, interpolation
-        self.preprocess, self.backend, self.per_dimension = preprocess, backend, bool(per_dimension)
         self.seed = inputs.check_count("seed", seed, 0)
         self.n_samples = None if n_samples is None else inputs.check_count("n_samples", n_samples, 100)
+        self.learns_sharpness = False
+        self.capacity = DEFAULT_CAPACITY
+
+        self.frame = Preprocess(check_bounds(bounds), boundary)
+        log_bandwidth = 0.0 if isinstance(self.bandwidth_rule, str) else math.log(self.bandwidth_rule)
+        self.log_bandwidth = nn.Parameter(torch.tensor(log_bandwidth))
+        self.log_sharpness = nn.Parameter(torch.zeros(()))
+        for name in ("points", "weights", "anchor", "known_normalizer", "known_parameters"):
+            self.register_buffer(name, torch.empty(0))
 
     @property
     def bandwidth(self) -> Tensor:
@@ -99,135 +135,359 @@ class MCDEDensity(Estimate):
     @property
     def sharpness(self) -> Tensor:
         """β. It is 1 unless the interpolation is smooth."""
-        return self._params().log_beta.exp().to(self.log_sharpness.dtype)
+        return self.options.log_beta(self.log_sharpness).exp().to(self.log_sharpness.dtype)
+
+    @property
+    def options(self) -> Options:
+        """The settings as they are now."""
+        return Options(*[getattr(self, name) for name in _OPTION_NAMES])
+
+    def extra_repr(self) -> str:
+        text = f"bandwidth={self.bandwidth_rule!r}, kernel={self.kernel!r}, interpolation={self.interpolation!r}"
+        if self.points.numel():
+            text += f", points={tuple(self.points.shape)}"
+        return text
+
+    # Fitting
 
     @eager
+    @torch.no_grad()
     def fit(self, x: Data, *, weights: Data | None = None, progress: bool = False) -> Self:
-        """Store a detached copy of the ``(N, D)`` or ``(N,)`` rows, and choose the bandwidth and β.
+        """Store a detached copy of the rows, and choose the bandwidth and β.
 
         The module takes the device and dtype of ``x``. If this raises, the module stays as it was.
+
+        Args:
+            x: ``(N, D)`` or ``(N,)`` rows, at least three.
+            weights: ``(N,)`` sample weights. A weight of zero removes a row.
+            progress: Show the steps of the search.
+
+        Returns:
+            The module.
+
+        Examples:
+            >>> MCDEDensity(bandwidth="scott").fit(torch.randn(200, 3)).points.shape
+            torch.Size([200, 3])
         """
-        with torch.no_grad(), tqdm(desc="Fitting the density", unit=" steps", disable=not progress) as bar:
-            x = inputs.as_rows(x, "x", self.points.device).detach()
-            draft = self._draft(x, inputs.as_weights(weights, x))
-            fitting.choose_parameters(draft, bar.update, learn_sharpness=True)
-            draft._normalizer()
-        return self._adopt(draft)
+        rows = inputs.as_rows(x, "x", self.points.device).detach()
+        options = dataclasses.replace(self.options, learns_sharpness=True)
+        with tqdm(desc="Fitting the density", unit=" steps", disable=not progress) as bar:
+            fitted = fit_density(rows, inputs.as_weights(weights, rows), options, self.frame.support, bar.update)
+        fitted.normalizer_values()  # if the density cannot be normalised, the fit fails
+        self._hold(fitted)
+        return self
 
     @eager
+    @torch.no_grad()
     def update(self, batch: Data, *, capacity: int | None = None) -> Self:
         """Append detached rows, drop the oldest beyond ``capacity``, and refit the preprocessing.
 
-        It does nothing in eval mode. ``capacity`` defaults to its last value, at first 4,096, or to the
-        present size if that is larger. On an unfitted module the first batch chooses the bandwidth, and β stays
+        It does nothing in eval mode. On an unfitted module the first batch chooses the bandwidth, and β stays
         at 1, where ``Z`` is free.
+
+        Args:
+            batch: ``(..., D)`` rows.
+            capacity: The most rows to keep. It defaults to its last value, at first 4,096, or to the present
+                size if that is larger.
+
+        Returns:
+            The module.
+
+        Examples:
+            >>> layer = MCDEDensity()
+            >>> for batch in torch.randn(5, 64, 2):
+            ...     layer = layer.update(batch, capacity=100)
+            >>> len(layer.points)
+            100
         """
         if not self.training:
             return self
-        size = len(self.points)
-        capacity = max(self.capacity, size) if capacity is None else inputs.check_count("capacity", capacity, 3)
-        with torch.no_grad():
-            if size:
-                new = inputs.as_queries(batch, self.points)[0].to(self.points.dtype)
-                weights = torch.cat([self.weights, self.weights.mean().expand(len(new))])[-capacity:]
-                draft = self._draft(torch.cat([self.points, new])[-capacity:], weights)
-                # A bandwidth that a rule chose follows the size of the store, at Scott's rate.
-                rate = isinstance(self.bandwidth_rule, str) / (len(draft.frame.active) + 4)
-                log_bandwidth = self.log_bandwidth - rate * math.log(len(weights) / size)
-                draft._assign(log_bandwidth=log_bandwidth, log_sharpness=self.log_sharpness, anchor=self.anchor)
-            else:
-                x = inputs.as_rows(batch, "The first batch", self.points.device).detach()[-capacity:]
-                fitting.choose_parameters(draft := self._draft(x, inputs.as_weights(None, x)))
-        draft.capacity = capacity
-        return self._adopt(draft)
+        if capacity is None:
+            capacity = max(self.capacity, len(self.points))
+        capacity = inputs.check_count("capacity", capacity, inputs.MIN_ROWS)
+
+        if self.points.numel():
+            rows, _ = inputs.as_queries(batch, self.points)
+            fitted = append_rows(self.fitted_density(), rows, capacity)
+        else:
+            rows = inputs.as_rows(batch, "The first batch", self.points.device).detach()[-capacity:]
+            options = dataclasses.replace(self.options, learns_sharpness=False)
+            fitted = fit_density(rows, inputs.as_weights(None, rows), options, self.frame.support)
+        self.capacity = capacity
+        self._hold(fitted)
+        return self
+
+    # The density
 
     def forward(self, q: Data) -> Tensor:
+        """Calling the module gives `log_prob`."""
         return self.log_prob(q)
 
     @eager
     def log_prob(self, q: Data) -> Tensor:
-        """Return the log density at ``(..., D)`` queries, as ``(...)``. It is -inf outside the support."""
-        view, params = self._view()[0], self._params()
-        if torch.compiler.is_exporting() and not isinstance(view, Sampled):
-            raise ValueError('torch.export needs interpolation="smooth" or "kde".')
-        rows, shape = inputs.as_queries(q, self.points)
-        z, log_factor = self.frame(rows)
-        return saturating_cast(view.log_q(z, params) + log_factor - self._normalizer().log_z, rows.dtype).reshape(shape)
+        """Return the log density ``log f``, in the units of the data.
+
+        Args:
+            q: ``(..., D)`` queries, on the module's device.
+
+        Returns:
+            ``(...)`` values, which are -inf outside the support.
+
+        Examples:
+            >>> density = MCDEDensity().fit(torch.randn(2000))
+            >>> round(density.log_prob(0.0).exp().item(), 1)  # 1 / √(2π)
+            0.4
+        """
+        fitted = self.fitted_density()
+        rows, shape = inputs.as_queries(q, fitted.points)
+        return saturating_cast(fitted.log_prob(rows), rows.dtype).reshape(shape)
 
     @eager
     def fitted_log_prob(self) -> Tensor:
-        """Return the log density at the stored points, each one's own weight reduced by ``b``."""
-        (view, log_factor), params = self._view(), self._params()
-        log_q = view.from_heights(view.chain.log_heights(params.log_h), params)
-        return saturating_cast(log_q + log_factor - self._normalizer().log_z, self.points.dtype)
+        """Return the ``(N,)`` log density at the stored points, each one's own weight reduced by ``b``.
+
+        Examples:
+            >>> MCDEDensity().fit([0.0, 0.1, 0.2, 0.3, 4.0]).fitted_log_prob().argmin()
+            tensor(4)
+        """
+        return saturating_cast(self.fitted_density().log_prob_of_points(), self.points.dtype)
 
     @eager
     def nll(self) -> Tensor:
-        """Return the loss, equation 2.7 over N: the weighted mean of ``-fitted_log_prob()``."""
-        log_prob, weights = to_float64(self.fitted_log_prob()), to_float64(self.weights)
-        return saturating_cast(-(log_prob.where(weights > 0, 0.0) * weights).sum() / weights.sum(), self.points.dtype)
+        """Return the loss ``-Σ_m w_m log f(x_m) / Σ_m w_m``, the paper's equation 2.7 over N.
 
-    @eager
-    def log_stationary(self) -> Tensor:
-        """Return ``log π``, which stays finite where π underflows."""
-        return saturating_cast(self._view()[0].chain.log_stationary(self._params().log_h), self.points.dtype)
-
-    def stationary(self) -> Tensor:
-        """Return the chain's stationary vector π, which sums to one."""
-        return self.log_stationary().exp()
+        Examples:
+            >>> density = MCDEDensity(bandwidth=0.01).fit(torch.randn(200, 2))
+            >>> density.nll().backward()
+            >>> bool(density.log_bandwidth.grad < 0)  # a wider kernel would be better
+            True
+        """
+        return saturating_cast(self.fitted_density().nll(), self.points.dtype)
 
     @eager
     def normalizer(self) -> Normalizer:
-        """Return ``log Z`` with its standard error and effective sample size. ``q`` is scaled as a KDE."""
-        result = self._normalizer()
-        return result._replace(log_z=result.log_z.to(self.points.dtype))
+        """Return ``log Z = log ∫ q`` with its standard error and effective sample size. ``q`` is scaled as a KDE.
+
+        Examples:
+            >>> MCDEDensity(sharpness=1).fit(torch.randn(50, 2)).normalizer().constant.item()
+            1.0
+        """
+        log_z, stderr, ess = self.fitted_density().normalizer()
+        return Normalizer(log_z.to(self.points.dtype), stderr, ess)
 
     @eager
+    @torch.no_grad()
     def sample(self, n: int, *, generator: torch.Generator | None = None) -> Tensor:
-        """Draw ``(n, D)`` rows from the density."""
-        view, rng = self._view()[0], _rng(generator)
-        with torch.no_grad():
-            z = view.sample(inputs.check_count("n", n, 0), self._params(), rng)
-            return self.frame.inverse(z, z.new_tensor(rng.standard_normal((n, len(self.frame.flat)))))
+        """Draw from the density.
+
+        Args:
+            n: The number of rows.
+            generator: The source of randomness. None takes torch's global one.
+
+        Returns:
+            ``(n, D)`` rows, without a gradient.
+
+        Examples:
+            >>> MCDEDensity().fit(torch.randn(100, 2)).sample(5).shape
+            torch.Size([5, 2])
+        """
+        fitted = self.fitted_density()
+        return fitted.sample(inputs.check_count("n", n, 0), _numpy_rng(generator))
 
     def distribution(self) -> DensityDistribution:
-        """Return a `torch.distributions.Distribution` that follows this module."""
+        """Return a ``torch.distributions.Distribution`` with events of shape ``(D,)``, which follows this module.
+
+        Examples:
+            >>> MCDEDensity().fit(torch.randn(100, 2)).distribution().sample((4, 3)).shape
+            torch.Size([4, 3, 2])
+        """
         self._require_fit()
         return DensityDistribution(self.log_prob, self.sample, self.points.shape[1])
 
     @eager
-    def loss_curve(self, bandwidths: Data, *, rule: Literal["nll", "loo", "cv"] = "nll") -> Tensor:
-        """Return a rule's loss at each bandwidth, in the user's units. ``"nll"`` is `nll` at the present β."""
-        inputs.check_choice("rule", rule, ["nll", "loo", "cv"])
-        self._require_fit()
+    @torch.no_grad()
+    def loss_curve(self, bandwidths: Data, *, rule: CurveName = "nll") -> Tensor:
+        """Return a rule's loss at each bandwidth, in the units of the data. The module does not change.
+
+        Args:
+            bandwidths: ``(B,)`` values of ``h``, or ``(B, D)`` with ``per_dimension``.
+            rule: ``"nll"`` is `nll` at the present β. The others are the leave-one-out and the 5-fold loss of the KDE.
+
+        Returns:
+            ``(B,)`` losses.
+
+        Examples:
+            >>> density = MCDEDensity().fit(torch.randn(300))
+            >>> density.loss_curve([0.003, 0.3, 30.0], rule="loo").argmin()
+            tensor(1)
+        """
+        inputs.check_choice("rule", rule, get_args(CurveName))
+        fitted = self.fitted_density()
         grid = inputs.as_floats(bandwidths, "bandwidths", self.points.device).to(self.points)
-        shaped = grid.ndim > 0 and grid.shape[1:] in ((), self.log_bandwidth.shape)
-        if not shaped or bool((grid <= 0).any()):
-            raise ValueError("bandwidths must be a sequence of positive values, each a number or like `bandwidth`.")
-        probe, losses = copy.deepcopy(self), grid.new_full([len(grid)], math.inf)
-        with torch.no_grad():
-            search, units = fitting.search(probe), probe._view()[1] @ to_float64(self.weights / self.weights.sum())
-            for index, h in enumerate(grid):
-                probe._assign(log_bandwidth=h.log().expand_as(self.log_bandwidth))
-                with contextlib.suppress(ZeroDensityError):
-                    loss = probe.nll() if rule == "nll" else getattr(search, rule)(probe._params().log_h) - units
-                    losses[index] = loss
-        return losses
+        return loss_curve(fitted, grid, rule)
+
+    # The chain
+
+    @eager
+    def log_stationary(self) -> Tensor:
+        """Return ``log π``, the log of `stationary`, which stays finite where π underflows."""
+        fitted = self.fitted_density()
+        return saturating_cast(fitted.chain.log_stationary(fitted.log_h), self.points.dtype)
+
+    def stationary(self) -> Tensor:
+        """Return the chain's ``(N,)`` stationary vector ``π_m = Σ_n W_mn / Σ_mn W_mn``.
+
+        Examples:
+            >>> density = MCDEDensity().fit(torch.randn(50, 2))
+            >>> pi = density.stationary()
+            >>> torch.allclose(pi @ density.transition_matrix(), pi)
+            True
+        """
+        return self.log_stationary().exp()
 
     @eager
     def transition_matrix(self) -> Tensor:
-        """Return the ``(N, N)`` matrix ``Q`` of equation 2.2, for at most 5,000 points."""
-        return self._view()[0].chain.transition_matrix(self._params().log_h).to(self.points.dtype)
+        """Return the ``(N, N)`` matrix ``Q_mn = W_mn / Σ_n W_mn`` of equation 2.2, for at most 5,000 points."""
+        fitted = self.fitted_density()
+        return walks.transition_matrix(fitted.chain, fitted.log_h).to(self.points.dtype)
 
     @eager
+    @torch.no_grad()
     def walk(self, steps: int, *, start: int | None = None, generator: torch.Generator | None = None) -> Tensor:
-        """Return the indices that the chain visits after ``start``, which is drawn from π if None."""
-        chain, steps = self._view()[0].chain, inputs.check_count("steps", steps, 0)
-        if start is not None and inputs.check_count("start", start, 0) >= len(chain.z):
-            raise ValueError(f"start must be the index of one of the {len(chain.z)} points (got {start}).")
-        with torch.no_grad():
-            return chain.walk(self._params().log_h, steps, start, _rng(generator))
+        """Run the chain. No matrix is built, so it works at any size.
 
-    def extra_repr(self) -> str:
-        size = f", points={tuple(self.points.shape)}" if self.points.numel() else ""
-        return f"bandwidth={self.bandwidth_rule!r}, kernel={self.kernel!r}, interpolation={self.interpolation!r}{size}"
+        Args:
+            steps: The number of moves.
+            start: The index of the point to start from. None draws it from π.
+            generator: The source of randomness. None takes torch's global one.
+
+        Returns:
+            The ``(steps,)`` indices of the points that the chain visits after ``start``.
+
+        Examples:
+            >>> MCDEDensity(bandwidth=0.02).fit([0.0, 0.1, 5.0, 5.1]).walk(4, start=0)
+            tensor([1, 0, 1, 0])
+        """
+        fitted = self.fitted_density()
+        size = len(fitted.points)
+        steps = inputs.check_count("steps", steps, 0)
+        if start is not None and inputs.check_count("start", start, 0) >= size:
+            raise ValueError(f"start must be the index of one of the {size} points (got {start}).")
+        return walks.walk(fitted.chain, fitted.log_h, steps, start, _numpy_rng(generator))
+
+    # The fitted density follows the tensors
+
+    def fitted_density(self) -> FittedDensity:
+        """Return the immutable view of the module as it is now. It is for the package's own use.
+
+        Without gradients this is the same object until something changes. With them, its results are
+        differentiable in the module's tensors.
+        """
+        self._require_fit()
+        if torch.compiler.is_exporting():
+            return self._exported_density()
+        fitted = self._current_density()
+        if not torch.is_grad_enabled():
+            return fitted
+        return fitted.differentiable_in(self.points, self.log_bandwidth, self.log_sharpness)
+
+    def _require_fit(self) -> None:
+        if not self.points.numel():
+            raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit(x) first.")
+
+    @property
+    def _store_tensors(self) -> list[Tensor]:
+        return [self.points, self.weights, self.anchor, *self.frame.tensors]
+
+    def _copy_store(self) -> Store:
+        points, weights, anchor = (tensor.detach().clone() for tensor in (self.points, self.weights, self.anchor))
+        return Store(self.options, points, weights, self.frame.coordinates(), anchor)
+
+    def _current_density(self) -> FittedDensity:
+        fitted = self._fitted
+        snapshot = self._snapshot
+        with outside_inference_mode(grad=False):
+            if fitted is None or snapshot is None:
+                fitted = FittedDensity(self._copy_store(), self.log_bandwidth.clone(), self.log_sharpness.clone())
+                snapshot = Snapshot(self._store_tensors)
+            elif fitted.options != self.options or not snapshot.matches(self._store_tensors):
+                fitted = fitted.with_store(self._copy_store())
+                snapshot = Snapshot(self._store_tensors)
+            fitted = fitted.with_parameters(self.log_bandwidth, self.log_sharpness)
+        if fitted is not self._fitted or snapshot is not self._snapshot:
+            self._fitted = fitted
+            self._snapshot = snapshot
+        return fitted
+
+    def _exported_density(self) -> FittedDensity:
+        """Return a view for ``torch.export`` to trace. The program cannot sample, so it takes the saved normaliser."""
+        if not issubclass(INTERPOLATIONS[self.interpolation], FunctionOfKDE):
+            raise ValueError('torch.export needs interpolation="smooth" or "kde".')
+        message = "The parameters have changed: call eval() on the module, then export it again."
+        if not self.known_parameters.numel():
+            raise RuntimeError(message)
+        up_to_date = (self.known_parameters == parameter_vector(self.log_bandwidth, self.log_sharpness)).all()
+        torch._assert_async(up_to_date, message)  # noqa: SLF001 (the only check that a program can hold)
+        store = Store(self.options, self.points, self.weights, self.frame.coordinates(), self.anchor)
+        return FittedDensity(store, self.log_bandwidth, self.log_sharpness, NormalizerMemo(self.known_normalizer))
+
+    def _hold(self, fitted: FittedDensity) -> None:
+        """Make a fitted density the module's state."""
+        store = fitted.store
+        self.learns_sharpness = store.options.learns_sharpness
+        self.frame.hold(store.coordinates)
+        self._assign(points=store.points, weights=store.weights, anchor=store.anchor)
+        self._assign(log_bandwidth=fitted.log_bandwidth, log_sharpness=fitted.log_sharpness)
+        self._record_normalizer(fitted)
+        self._fitted = fitted
+        self._snapshot = Snapshot(self._store_tensors)
+
+    # The saved normaliser
+
+    @property
+    def _has_values(self) -> bool:
+        return self.points.numel() > 0 and not self.points.is_meta and not torch.compiler.is_compiling()
+
+    def _record_normalizer(self, fitted: FittedDensity) -> None:
+        """Write the normaliser to the buffers, or empty them if it is not known."""
+        if fitted.memo.values is None:
+            nothing = fitted.points.new_empty(0)
+            self._assign(known_normalizer=nothing, known_parameters=nothing)
+        else:
+            self._assign(known_normalizer=fitted.memo.values, known_parameters=fitted.parameter_vector)
+
+    def _settle_normalizer(self) -> None:
+        """Compute and record the normaliser. Parameters that have none can still be saved; using them raises."""
+        if not self._has_values:
+            return
+        fitted = self._current_density()
+        with outside_inference_mode(grad=False), contextlib.suppress(ValueError):
+            fitted.normalizer_values()
+        self._record_normalizer(fitted)
+
+    def train(self, mode: bool = True) -> Self:
+        if not mode:
+            self._settle_normalizer()
+        return super().train(mode)
+
+    def _save_to_state_dict(self, *args: Any) -> None:  # type: ignore[override]
+        self._settle_normalizer()
+        super()._save_to_state_dict(*args)  # type: ignore[no-untyped-call]
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self._has_values:
+            self._record_normalizer(self._current_density())
+        return super().__getstate__()
+
+    def restore(self) -> None:
+        if not self._has_values:
+            return
+        fitted = self._current_density()
+        if torch.equal(self.known_parameters, fitted.parameter_vector):
+            with outside_inference_mode(grad=False):
+                fitted.memo.values = self.known_normalizer.clone()
+
+
+def _numpy_rng(generator: torch.Generator | None) -> np.random.Generator:
+    device = "cpu" if generator is None else generator.device
+    return np.random.default_rng(int(torch.randint(2**62, (), generator=generator, device=device)))

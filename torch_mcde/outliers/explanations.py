@@ -5,38 +5,70 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torch_mcde.density import MCDEDensity
+from torch_mcde.density import FittedDensity
 from torch_mcde.inputs import to_float64
 
 PEERS = 10  # the normal rows whose mean a row is compared with
 
 
 class Explanation(NamedTuple):
-    """How a row differs from the normal rows nearest to it."""
+    """How a row differs from the mean of the ten normal rows nearest to it.
 
-    columns: list[tuple[str, float]]  # the oddest first, each with its share of the squared difference
-    expected: list[float]  # what those normal rows hold in these columns, on average
-    neighbors: list[int]  # the nearest normal rows, as indices of the fitted rows
+    Attributes:
+        columns: The oddest columns first, each as its name and its share of the squared difference, which is
+            measured in standard deviations.
+        expected: What those normal rows hold in these columns, on average.
+        neighbors: The nearest normal rows, as indices of the fitted rows.
+    """
+
+    columns: list[tuple[str, float]]
+    expected: list[float]
+    neighbors: list[int]
 
 
 def explain(
-    density: MCDEDensity,
-    rows: Tensor,
+    density: FittedDensity,
+    x: Tensor,
+    *,
     normal: Tensor,
-    index: Tensor,
+    row_numbers: Tensor,
     names: Sequence[str],
     columns: int,
     neighbors: int,
 ) -> list[Explanation]:
-    """Compare rows with the stored points that the mask ``normal`` picks; ``index`` numbers the stored points."""
-    chain, points = density._view()[0].chain, to_float64(density.points[normal])
-    near = chain.reducer.nearest(density.frame(rows)[0], chain.z[normal], min(max(PEERS, neighbors), len(points)))
-    expected = points[near[:, :PEERS]].mean(1)
-    deviation = points.std(0, correction=0) if density.preprocess != "shrunk" else density.frame.scale
-    squares = ((rows - expected) / deviation.maximum(1e-3 * density.frame.scale)).square()
-    shares, odd = (squares / squares.sum(1, True)).nan_to_num(0.0).topk(min(columns, rows.shape[1]))
-    parts = (odd, shares, expected.gather(1, odd), index[normal][near[:, :neighbors]])
+    """Compare ``(M, D)`` rows with the normal ones among the stored points.
+
+    Args:
+        density: Holds the points, and says which are near.
+        x: The rows to explain.
+        normal: The mask of the normal points.
+        row_numbers: Each point's index among the fitted rows.
+        names: Those of the columns.
+        columns: How many columns to name for each row.
+        neighbors: How many neighbours to name.
+    """
+    normal_points = to_float64(density.points[normal])
+    z, _ = density.coordinates.to_chain(x)
+    count = min(max(PEERS, neighbors), len(normal_points))
+    nearest = density.chain.reducer.nearest(z, density.chain.z[normal], count)
+    expected = normal_points[nearest[:, :PEERS]].mean(1)
+
+    squares = ((x - expected) / _column_units(density, normal_points)).square()
+    shares = (squares / squares.sum(1, keepdim=True)).nan_to_num(0.0)
+    top_shares, top_columns = shares.topk(min(columns, x.shape[1]))
+
+    top_names = [[names[column] for column in row] for row in top_columns.tolist()]
+    top_expected = expected.gather(1, top_columns).tolist()
+    neighbor_rows = row_numbers[normal][nearest[:, :neighbors]].tolist()
     return [
-        Explanation([(names[j], share) for j, share in zip(which, how_much, strict=True)], values, nearest)
-        for which, how_much, values, nearest in zip(*(part.tolist() for part in parts), strict=True)
+        Explanation(list(zip(top_names[row], row_shares, strict=True)), top_expected[row], neighbor_rows[row])
+        for row, row_shares in enumerate(top_shares.tolist())
     ]
+
+
+def _column_units(density: FittedDensity, normal_points: Tensor) -> Tensor:
+    """Return the difference that counts as one in each column."""
+    scale = density.coordinates.scale
+    if density.options.preprocess == "shrunk":  # the columns share a unit
+        return scale
+    return normal_points.std(0, correction=0).maximum(1e-3 * scale)

@@ -1,37 +1,36 @@
-"""`OutlierScorer`: scores, thresholds and explanations, joined into one module."""
+"""`OutlierScorer`: a density, a score and a calibration, as one module."""
 
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Literal, Self, get_args
+from typing import Any, Literal, Self, get_args
 
-import numpy as np
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
 from torch_mcde import inputs
-from torch_mcde.density import MCDEDensity
-from torch_mcde.density.estimate import checksum
+from torch_mcde.density import FittedDensity, MCDEDensity
 from torch_mcde.inputs import Data, eager, saturating_cast
-from torch_mcde.outliers import scores
 from torch_mcde.outliers.calibration import Calibration
 from torch_mcde.outliers.defaults import fit_default
 from torch_mcde.outliers.explanations import Explanation, explain
+from torch_mcde.outliers.scores import SCORES, MethodName, Score, StepScore, equal_for_copies
+from torch_mcde.outliers.selection import select_rows
 from torch_mcde.state import NotFittedError, Stored
 
-MethodName = Literal["auto", "local", "global", "step"]
 GeometryName = Literal["euclidean", "cosine"]
 
-CHUNK = 2**22  # values scored at a time
+VALUES_AT_A_TIME = 2**22
+SUSPECT_SHARE = 0.1  # of the stored rows, at least, are too odd to serve an explanation as normal ones
 
 
 class OutlierScorer(Stored):
     """Scores rows by how anomalous they are: higher is more anomalous. Scores carry no gradient.
 
-    >>> scorer = OutlierScorer(novelty=True).fit(torch.randn(500, 3))
-    >>> scorer.predict(torch.tensor([[0.0, 0, 0], [9, 9, 9]]))
-    tensor([False,  True])
+    A row's p-value is ``(1 + the number of calibration scores at least as high) / (1 + n)``, and it is flagged
+    where that is at most ``alarm_rate``. The fitted rows calibrate, each left out of its own score, until
+    `calibrate` is given others.
 
     Args:
         density: The density that `fit` fits, in place, and scores with. None chooses one from the rows.
@@ -42,17 +41,28 @@ class OutlierScorer(Stored):
         alarm_rate: The share of normal rows that `predict` flags. It can be changed after the fit.
         geometry: ``"cosine"`` scales each row to unit length first.
         max_points: Above this many rows, a random subset is stored. None stores them all.
+
+    Attributes:
+        density: The fitted `MCDEDensity`.
+
+    Examples:
+        >>> scorer = OutlierScorer(novelty=True).fit(torch.randn(500, 3))
+        >>> scorer.predict(torch.tensor([[0.0, 0, 0], [9, 9, 9]]))
+        tensor([False,  True])
     """
 
     _saved = (
         *("method", "k", "novelty", "alarm_rate", "geometry", "max_points"),
         *("chooses_density", "fitted_method", "column_names", "calibrated"),
     )
+    _derived = ("_score",)
+
     stored_rows: Tensor  # the index of each stored point among the fitted rows
     row_scores: Tensor  # of all fitted rows
-    calibration: Tensor
-    ruler: Tensor
-    density_key: Tensor
+    calibration: Tensor  # the scores that p-values come from
+    score_statistics: Tensor  # see `Score.of_points`
+    known_parameters: Tensor  # the density's, for which those three hold; empty if the density has changed since
+    _score: Score | None  # what they were computed with
 
     def __init__(
         self,
@@ -70,110 +80,216 @@ class OutlierScorer(Stored):
         inputs.check_choice("geometry", geometry, get_args(GeometryName))
         if not isinstance(density, MCDEDensity | None):
             raise ValueError(f"density must be an MCDEDensity or None (got {type(density).__name__}).")
-        self.density, self.chooses_density = density or MCDEDensity(), density is None
-        self.method, self.novelty, self.geometry = method, bool(novelty), geometry
+        self.chooses_density = density is None
+        self.density = density or MCDEDensity()
+        self.method = method
         self.k = None if k is None else inputs.check_count("k", k, 1)
+        self.novelty = bool(novelty)
         self.alarm_rate = inputs.check_share("alarm_rate", alarm_rate)
-        self.max_points = None if max_points is None else inputs.check_count("max_points", max_points, 3)
-        self.fitted_method, self.column_names, self.calibrated = "", list[str](), False
-        for name in ("row_scores", "calibration", "ruler"):
+        self.geometry = geometry
+        self.max_points = None if max_points is None else inputs.check_count("max_points", max_points, inputs.MIN_ROWS)
+
+        self.fitted_method = ""
+        self.column_names: list[str] = []
+        self.calibrated = False
+        self.register_buffer("stored_rows", torch.empty(0, dtype=torch.int64))
+        for name in ("row_scores", "calibration", "score_statistics", "known_parameters"):
             self.register_buffer(name, torch.empty(0))
-        for name in ("stored_rows", "density_key"):
-            self.register_buffer(name, torch.empty(0, dtype=torch.int64))
+
+    # Fitting
 
     @eager
     @torch.no_grad()
     def fit(self, x: Data, *, progress: bool = False) -> Self:
-        """Fit the density to ``(N, D)`` rows, score them, and take those scores for the calibration."""
-        names = [str(name) for name in getattr(x, "columns", [])]
-        x = self._embed(inputs.as_rows(x, "x", self.density.points.device).detach())
-        order = torch.as_tensor(np.random.default_rng(self.density.seed).permutation(len(x)), device=x.device)
-        stored, rest = order[: self.max_points].sort().values, order[self.max_points or len(x) :]
+        """Fit the density, score the rows, and take those scores for the calibration.
+
+        Args:
+            x: ``(N, D)`` or ``(N,)`` rows, at least three.
+            progress: Show the steps of long work.
+
+        Returns:
+            The scorer.
+        """
+        rows = self._in_geometry(inputs.as_rows(x, "x", self.density.points.device).detach())
+        stored, others = select_rows(rows, self.max_points, self.density.seed)
         if self.k is not None and self.method == "local":
             inputs.check_neighbors(self.k, len(stored))
-        if len(rest):
-            message = f"Storing {len(stored):,} of {len(x):,} rows; all are scored. max_points=None stores them all."
+        if len(others):
+            message = f"Storing {len(stored):,} of {len(rows):,} rows; all are scored. max_points=None stores them all."
             warnings.warn(message, stacklevel=5)  # past the decorators
-        if self.chooses_density:
-            chosen, method = fit_default(x[stored], self.method, self.novelty, self.geometry == "cosine", progress)
-            self.density._adopt(chosen)
-        else:
-            method = self._method_for_own_density()
-            self.density.fit(x[stored], progress=progress)
-        self.fitted_method, self.column_names, self.calibrated = method, names, False
-        row_scores = x.new_empty(len(x))
-        row_scores[stored] = self._score_stored()
-        row_scores[rest] = self._score(x[rest], progress)
-        self._assign(stored_rows=stored, row_scores=row_scores, calibration=row_scores, density_key=self._key())
+
+        self.fitted_method = self._fit_density(rows[stored], progress)
+        self.column_names = _column_names(x)
+        self.calibrated = False
+
+        row_scores = rows.new_empty(len(rows))
+        row_scores[stored] = self._score_points()
+        row_scores[others] = self._score_rows(rows[others], progress)
+        self._assign(stored_rows=stored, row_scores=row_scores, calibration=row_scores)
         return self
+
+    def _fit_density(self, rows: Tensor, progress: bool) -> str:
+        """Fit the density, and return the name of the score to take from it."""
+        if self.chooses_density:
+            chosen, method = fit_default(rows, self.method, self.novelty, self.geometry == "cosine", progress)
+            if not self.density.points.is_meta:
+                self.density.to(rows.device)
+            self.density.load_state_dict(chosen.state_dict())
+            return method
+
+        method = self.method
+        can_step = StepScore.suits(self.density)
+        if method == "auto":
+            method = "step" if self.novelty and can_step else "global"
+        if method == "step" and not can_step:
+            raise ValueError(
+                'method="step" needs a gaussian or exponential kernel, the euclidean metric and no bounds.'
+            )
+        self.density.fit(rows, progress=progress)
+        return method
+
+    def calibrate(self, x: Data) -> Self:
+        """Take p-values and the threshold from other rows, which makes them exact.
+
+        Args:
+            x: ``(..., D)`` normal rows that `fit` has not seen.
+
+        Returns:
+            The scorer.
+
+        Examples:
+            >>> held_out = torch.randn(199, 2)
+            >>> scorer = OutlierScorer(alarm_rate=0.1).fit(torch.randn(100, 2)).calibrate(held_out)
+            >>> int(scorer.predict(held_out).sum())
+            19
+        """
+        scores = self(x).reshape(-1)
+        inputs.check_count("The number of calibration rows", len(scores), 1)
+        self._assign(calibration=scores)
+        self.calibrated = True
+        return self
+
+    # Scores, p-values and flags
 
     @eager
     @torch.no_grad()
     def forward(self, q: Data) -> Tensor:
-        """Return the scores of ``(..., D)`` new rows."""
+        """Score new rows. Calling the module does this.
+
+        Args:
+            q: ``(..., D)`` rows.
+
+        Returns:
+            ``(...)`` scores, on the scale of `fitted_scores`.
+        """
         rows, shape = self._queries(q)
-        return self._score(rows).reshape(shape)
+        return self._score_rows(rows).reshape(shape)
 
     def fitted_scores(self) -> Tensor:
-        """Return the scores of the fitted rows, each left out of its own score."""
+        """Return the ``(N,)`` scores of the fitted rows, each left out of its own score.
+
+        Examples:
+            >>> x = torch.cat([torch.randn(200, 2), torch.full((1, 2), 9.0)])
+            >>> OutlierScorer().fit(x).fitted_scores().argmax()
+            tensor(200)
+        """
         self._follow_density()
         return self.row_scores.clone()
-
-    def calibrate(self, x: Data) -> Self:
-        """Take p-values and the threshold from normal rows that `fit` has not seen, which makes them exact."""
-        calibration = self(x).reshape(-1)
-        inputs.check_count("The number of calibration rows", len(calibration), 1)
-        self._assign(calibration=calibration)
-        self.calibrated = True
-        return self
 
     @property
     def threshold(self) -> Tensor:
         """The score above which a new row is flagged."""
-        self._follow_density()
-        return Calibration(self.calibration).threshold(self.alarm_rate)
+        return self._calibration().threshold(self.alarm_rate)
 
     def p_value(self, q: Data | None = None) -> Tensor:
-        """Return the conformal p-values of new rows or, without any, of the fitted rows."""
-        p = (lambda s: Calibration(self.calibration).p_values(s))(self.fitted_scores() if q is None else self(q))
-        n = len(self.calibration)  # a fitted row must not be counted among the calibration rows as well
-        return p if q is not None or self.calibrated else ((p * (n + 1)).round() - 1) / n
+        """Return conformal p-values: about the share of normal rows that score at least as high.
+
+        Args:
+            q: ``(..., D)`` new rows. None stands for the fitted rows.
+
+        Returns:
+            ``(...)`` values, or ``(N,)`` for the fitted rows.
+
+        Examples:
+            >>> OutlierScorer().fit(torch.randn(99, 2)).p_value(torch.tensor([50.0, 50.0]))
+            tensor(0.0100)
+        """
+        calibration = self._calibration()
+        if q is not None:
+            return calibration.p_values(self(q))
+        if self.calibrated:
+            return calibration.p_values(self.row_scores)
+        return calibration.own_p_values()
 
     def predict(self, q: Data | None = None) -> Tensor:
-        """Return True for the new rows, or without any the fitted rows, whose p-value is at most `alarm_rate`."""
-        if q is None:
-            return self.p_value() <= inputs.check_share("alarm_rate", self.alarm_rate)
-        return self(q) > self.threshold
+        """Flag the rows whose p-value is at most ``alarm_rate``.
+
+        Args:
+            q: ``(..., D)`` new rows. None stands for the fitted rows.
+
+        Returns:
+            ``(...)`` booleans, or ``(N,)`` for the fitted rows.
+
+        Examples:
+            >>> int(OutlierScorer(alarm_rate=0.05).fit(torch.randn(200, 2)).predict().sum())
+            10
+        """
+        calibration = self._calibration()
+        if q is not None:
+            return calibration.flags(self(q), self.alarm_rate)
+        if self.calibrated:
+            return calibration.flags(self.row_scores, self.alarm_rate)
+        return calibration.own_flags(self.alarm_rate)
 
     @eager
     @torch.no_grad()
     def explain(
         self, q: Data, names: Sequence[str] | None = None, *, columns: int = 3, neighbors: int = 3
     ) -> list[Explanation]:
-        """Return for each row its oddest columns and its nearest normal rows.
+        """Say for each row which columns make it odd, and which normal rows are nearest.
 
-        ``names`` defaults to those of a fitted data frame, or else to ``x0``, ``x1`` and so on.
+        Args:
+            q: ``(..., D)`` rows.
+            names: Those of the D columns. None takes those of a fitted data frame, or else ``x0``, ``x1`` and so on.
+            columns: How many columns to name.
+            neighbors: How many normal rows to name.
+
+        Returns:
+            An `Explanation` for each row.
+
+        Examples:
+            >>> scorer = OutlierScorer().fit(torch.randn(300, 2))
+            >>> [why] = scorer.explain([0.0, 9.0], names=["heat", "flow"])
+            >>> why.columns[0][0]
+            'flow'
         """
-        rows, dim = self._queries(q)[0], self.density.points.shape[1]
-        names = (self.column_names or [f"x{j}" for j in range(dim)]) if names is None else list(names)
+        rows, _ = self._queries(q)
+        dim = rows.shape[1]
+        if names is None:
+            names = self.column_names or [f"x{column}" for column in range(dim)]
         if len(names) != dim:
             raise ValueError(f"names must name all {dim} columns (got {len(names)}).")
-        own = self.row_scores[self.stored_rows]
-        normal = own <= own.kthvalue(max(1, math.floor(len(own) * (1 - max(self.alarm_rate, 0.1))))).values
-        counts = inputs.check_count("columns", columns, 1), inputs.check_count("neighbors", neighbors, 0)
-        return explain(self.density, rows, normal, self.stored_rows, names, *counts)
+        return explain(
+            self.density.fitted_density(),
+            rows,
+            normal=self._normal_points(),
+            row_numbers=self.stored_rows,
+            names=list(names),
+            columns=inputs.check_count("columns", columns, 1),
+            neighbors=inputs.check_count("neighbors", neighbors, 0),
+        )
 
-    def _method_for_own_density(self) -> str:
-        density = self.density
-        can_step = density.kernel in ("gaussian", "exponential") and density.metric == "euclidean"
-        can_step = can_step and not density.frame.bounds
-        if self.method == "step" and not can_step:
-            raise ValueError(
-                'method="step" needs a gaussian or exponential kernel, the euclidean metric and no bounds.'
-            )
-        return self.method if self.method != "auto" else "step" if self.novelty and can_step else "global"
+    def _normal_points(self) -> Tensor:
+        scores = self.row_scores[self.stored_rows]
+        normal_share = 1 - max(self.alarm_rate, SUSPECT_SHARE)
+        count = max(1, math.floor(len(scores) * normal_share))
+        return scores <= scores.kthvalue(count).values
 
-    def _embed(self, rows: Tensor) -> Tensor:
+    def _calibration(self) -> Calibration:
+        self._follow_density()
+        return Calibration(self.calibration)
+
+    def _in_geometry(self, rows: Tensor) -> Tensor:
         if self.geometry == "euclidean":
             return rows
         lengths = torch.linalg.vector_norm(inputs.to_float64(rows), dim=1, keepdim=True)
@@ -183,58 +299,84 @@ class OutlierScorer(Stored):
 
     def _queries(self, q: Data) -> tuple[Tensor, tuple[int, ...]]:
         self._follow_density()
-        if (
-            self.column_names
-            and (names := [str(name) for name in getattr(q, "columns", self.column_names)]) != self.column_names
-        ):
+        names = _column_names(q)
+        if names and self.column_names and names != self.column_names:
             raise ValueError(f"The query's columns {names} are not the fitted ones, {self.column_names}.")
         rows, shape = inputs.as_queries(q, self.density.points)
-        return self._embed(rows), shape
+        return self._in_geometry(rows), shape
 
-    def _score(self, rows: Tensor, progress: bool = False) -> Tensor:
-        parts = rows.split(max(1, CHUNK // rows.shape[1])) if len(rows) else ()
-        out = [rows[:0, 0]]
-        for part in tqdm(parts, desc="Scoring", disable=None if progress and len(parts) > 1 else True):
-            step = self.fitted_method == "step"
-            found = scores.step_scores(self.density, part, self.ruler) if step else self._by_density(part)
-            out.append(saturating_cast(found, rows.dtype))
-        return torch.cat(out)
+    def _score_points(self) -> Tensor:
+        """Take the density as it is now, and return the scores of its points."""
+        score = self._present_score()
+        points = score.density.points
+        scores, statistics = score.of_points()
+        self._assign(score_statistics=statistics.to(points.dtype), known_parameters=score.density.parameter_vector)
+        self._score = score
+        return saturating_cast(equal_for_copies(scores, points), points.dtype)
 
-    def _score_stored(self) -> Tensor:
-        points = self.density.points
-        found, ruler = (
-            scores.stored_step_scores(self.density)
-            if self.fitted_method == "step"
-            else (self._by_density(None), points[:0, 0])
-        )
-        self._assign(ruler=ruler.to(points.dtype))
-        return saturating_cast(scores.tie_copies(found, points), points.dtype)
+    def _score_rows(self, rows: Tensor, progress: bool = False) -> Tensor:
+        assert self._score is not None
+        if not len(rows):
+            return rows.new_empty(0)
+        batches = rows.split(max(1, VALUES_AT_A_TIME // rows.shape[1]))
+        shown = progress and len(batches) > 1
+        bar = tqdm(batches, desc="Scoring", disable=None) if shown else batches
+        scores = [self._score.of_rows(batch, self.score_statistics) for batch in bar]
+        return saturating_cast(torch.cat(scores), rows.dtype)
 
-    def _by_density(self, rows: Tensor | None) -> Tensor:
-        if self.fitted_method == "global":
-            return scores.global_scores(self.density, rows)
-        n = len(self.density.points)
-        return scores.local_scores(self.density, rows, inputs.check_neighbors(self.k or min(20, n - 1), n))
+    # The scores follow a density that is trained or updated after the fit
 
-    def _key(self) -> Tensor:
-        """Return checksums of the density and k that survive a change of dtype."""
-        parts = (self.density.points, self.density.weights, self.density.log_bandwidth, self.density.log_sharpness)
-        return torch.stack([checksum(torch.atleast_1d(part).float()) for part in parts]) + (
-            self.density._options_key() + (self.k or 0)
-        )
+    @torch.no_grad()
+    def _present_score(self) -> Score:
+        return SCORES[self.fitted_method](self.density.fitted_density(), self.k)
+
+    def _scores_hold_for(self, density: FittedDensity) -> bool:
+        if self._score is None or self._score.k != self.k:
+            return False
+        return density is self._score.density or density.is_like(self._score.density)
 
     @eager
     @torch.no_grad()
     def _follow_density(self) -> None:
-        """Score the stored points again if the density was trained or updated since."""
         if not self.fitted_method:
             raise NotFittedError("This OutlierScorer is not fitted yet. Call fit(x) first.")
         if torch.compiler.is_exporting():
             raise NotImplementedError("An OutlierScorer cannot be exported. Its density can.")
-        if torch.equal(self._key(), self.density_key):
+        present = self._present_score()
+        if self._scores_hold_for(present.density):
+            self._score = present
             return
         if self.calibrated or len(self.row_scores) != len(self.stored_rows):
             raise RuntimeError("The density has changed since the calibration, whose rows are gone. Call fit again.")
-        own = self._score_stored()
-        index = torch.arange(len(own), device=own.device)
-        self._assign(stored_rows=index, row_scores=own, calibration=own, density_key=self._key())
+        scores = self._score_points()
+        all_rows = torch.arange(len(scores), device=scores.device)
+        self._assign(stored_rows=all_rows, row_scores=scores, calibration=scores)
+
+    @property
+    def _has_values(self) -> bool:
+        return bool(self.fitted_method) and not self.row_scores.is_meta and not torch.compiler.is_compiling()
+
+    def _record_parameters(self) -> None:
+        """Before saving, note whether the scores are those of the density that is saved with them."""
+        if self._has_values:
+            density = self._present_score().density
+            parameters = density.parameter_vector
+            self._assign(known_parameters=parameters if self._scores_hold_for(density) else parameters[:0])
+
+    def _save_to_state_dict(self, *args: Any) -> None:  # type: ignore[override]
+        self._record_parameters()
+        super()._save_to_state_dict(*args)  # type: ignore[no-untyped-call]
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._record_parameters()
+        return super().__getstate__()
+
+    def restore(self) -> None:
+        if self._has_values:
+            score = self._present_score()
+            if torch.equal(self.known_parameters.float(), score.density.parameter_vector.float()):
+                self._score = score
+
+
+def _column_names(x: Data) -> list[str]:
+    return [str(name) for name in getattr(x, "columns", [])]

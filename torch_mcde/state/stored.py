@@ -1,67 +1,57 @@
 """Modules whose state dict is complete: fitted tensors of any size, options and a format version."""
 
-import json
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
-FORMAT_VERSION = 1
+from torch_mcde.inputs import outside_inference_mode
+from torch_mcde.state.formats import EXTRA_STATE, FORMAT_VERSION, check_version, decode, encode
+from torch_mcde.state.migrations import migrate_pickle, migrate_state_dict
 
 
 class NotFittedError(RuntimeError):
-    """A module was used before ``fit``."""
+    """A module was used before ``fit``.
 
-
-def check_version(version: object, what: str) -> None:
-    """Refuse a stored format that this release cannot read."""
-    if not isinstance(version, int) or version < 1:
-        raise ValueError(f"{what} has no valid format version (got {version!r}).")
-    if version > FORMAT_VERSION:
-        raise ValueError(
-            f"{what} has format version {version}, but this release of torch_mcde reads versions up to "
-            f"{FORMAT_VERSION}. Upgrade torch_mcde."
-        )
-
-
-def _is_half(tensor: Tensor) -> bool:
-    return tensor.is_floating_point() and tensor.element_size() < 4
+    Examples:
+        >>> from torch_mcde import MCDEDensity
+        >>> try:
+        ...     MCDEDensity().sample(5)
+        ... except NotFittedError as error:
+        ...     print(error)
+        This MCDEDensity is not fitted yet. Call fit(x) first.
+    """
 
 
 class Stored(nn.Module):
-    """A module whose own buffers and parameters take the shapes and dtypes of the state it loads.
+    """A module that takes the shapes, dtypes and options of the state that it loads.
 
-    The attributes named in ``_saved`` travel as JSON in a byte tensor, so that a state dict holds
-    nothing but tensors.
+    A subclass names its options in ``_saved``, and replaces its tensors through ``_assign``. If it keeps something
+    that is derived from those, it names that in ``_derived``, and builds it again in `restore`.
     """
 
     _saved: ClassVar[tuple[str, ...]] = ()
+    _derived: ClassVar[tuple[str, ...]] = ()  # attributes that are never saved, and None until they are built
 
-    def get_extra_state(self) -> Tensor:
-        state = {"format_version": FORMAT_VERSION} | {name: getattr(self, name) for name in self._saved}
-        return torch.tensor(list(json.dumps(state).encode()), dtype=torch.uint8, device="cpu")
+    def __init__(self) -> None:
+        super().__init__()
+        self._forget_derived()
+        self.register_load_state_dict_post_hook(Stored._after_loading)
 
-    def set_extra_state(self, state: Tensor) -> None:
-        values = self._read(state)
-        for name in self._saved:
-            setattr(self, name, values[name])
+    def restore(self) -> None:
+        """Build the derived attributes. It is called when this module and all inside it have been loaded."""
 
-    def _read(self, state: Tensor | None) -> dict[str, Any]:
-        values = {} if state is None else json.loads(bytes(state.to(torch.uint8).tolist()))
-        check_version(values.get("format_version"), f"This {type(self).__name__} state")
-        return values
-
-    def _fitted_keys(self, prefix: str) -> list[str]:
-        """Return the keys of this module and of the stored ones in it, which only make sense together."""
-        keys = [prefix + name for name in ("_extra_state", *self._buffers, *self._parameters)]
-        parts = [(name, part) for name, part in self.named_children() if isinstance(part, Stored)]
-        return keys + [key for name, part in parts for key in part._fitted_keys(f"{prefix}{name}.")]
+    def _forget_derived(self) -> None:
+        for name in self._derived:
+            setattr(self, name, None)
 
     def _assign(self, **tensors: Tensor) -> None:
-        """Replace buffers and parameters. A parameter stays the object that an optimiser holds."""
-        with torch.inference_mode(False), torch.no_grad():
+        """Replace buffers and parameters by copies. A parameter stays the object that an optimiser holds."""
+        with outside_inference_mode(grad=False):
             for name, tensor in tensors.items():
-                old, new = getattr(self, name), tensor.detach().clone(memory_format=torch.contiguous_format)
+                old = getattr(self, name)
+                new = tensor.detach().clone(memory_format=torch.contiguous_format)
                 if not isinstance(old, nn.Parameter):
                     setattr(self, name, new.requires_grad_(old.requires_grad))
                 elif old.is_inference() or old.is_meta:
@@ -71,22 +61,98 @@ class Stored(nn.Module):
                         old.grad = None
                     old.data = new
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        def keeping_float32(tensor: Tensor) -> Tensor:  # `model.half()` must not round the points away
+            converted = fn(tensor)
+            return tensor.to(converted.device) if _is_half(converted) else converted
+
+        with outside_inference_mode():
+            return super()._apply(keeping_float32, recurse)  # type: ignore[no-untyped-call]
+
+    # State dicts
+
+    def get_extra_state(self) -> Tensor:
+        return encode({"format_version": FORMAT_VERSION} | {name: getattr(self, name) for name in self._saved})
+
+    def set_extra_state(self, state: Tensor) -> None:
+        values = decode(state)
+        self._check_version(values.get("format_version"))
+        for name in self._saved:
+            setattr(self, name, values[name])
+
+    def _check_version(self, version: object) -> None:
+        check_version(version, f"This {type(self).__name__} state")
+
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:  # type: ignore[override]
-        own = [prefix + name for name in ("_extra_state", *self._buffers)]
-        if any(key in state_dict for key in own):  # a refusal comes before any change
-            if missing := [key for key in self._fitted_keys(prefix) if key not in state_dict]:
-                self._read(state_dict.get(own[0]))
-                raise RuntimeError(f"The {type(self).__name__} state is incomplete. Missing key(s): {missing}.")
-            self.set_extra_state(state_dict[own[0]])
-        for name, old in [*self.named_buffers(recurse=False), *self.named_parameters(recurse=False)]:
-            if (new := state_dict.get(prefix + name)) is not None:
-                new = new.float() if _is_half(new) else new
-                self._assign(**{name: new if old.is_meta else new.to(old.device)})
+        # Parameters may come alone. Buffers and options only make sense together with everything else.
+        self._loads_whole = any(prefix + name in state_dict for name in (EXTRA_STATE, *self._buffers))
+        if self._loads_whole:
+            self._prepare_whole_state(state_dict, prefix)
+            self.set_extra_state(state_dict[prefix + EXTRA_STATE])
+            self._forget_derived()
+
+        for name, old in _own_tensors(self).items():
+            if prefix + name not in state_dict:
+                continue
+            new = state_dict[prefix + name]
+            if _is_half(new):
+                new = new.float()
+            if not old.is_meta:
+                new = new.to(old.device)
+            self._assign(**{name: new})
         super()._load_from_state_dict(state_dict, prefix, *args)
 
-    def _apply(self, fn: Any, recurse: bool = True) -> Any:
-        def at_least_float32(tensor: Tensor) -> Tensor:  # `model.half()` must not round the points away
-            out = fn(tensor)
-            return tensor.to(out.device) if _is_half(out) else out
+    def _prepare_whole_state(self, state_dict: dict[str, Any], prefix: str) -> None:
+        """Migrate the state of this module and the stored ones inside it, or refuse it before anything changes."""
+        extra_state = state_dict.get(prefix + EXTRA_STATE)
+        self._check_version(None if extra_state is None else decode(extra_state).get("format_version"))
 
-        return super()._apply(at_least_float32, recurse)  # type: ignore[no-untyped-call]
+        modules = _stored_modules(self, prefix)
+        migrate_state_dict(state_dict, list(modules))
+        keys = [path + name for path, module in modules.items() for name in (EXTRA_STATE, *_own_tensors(module))]
+        missing = [key for key in keys if key not in state_dict]
+        if missing:
+            raise RuntimeError(f"The {type(self).__name__} state is incomplete. Missing key(s): {missing}.")
+
+    def _after_loading(self, incompatible_keys: object) -> None:
+        if vars(self).pop("_loads_whole", False):
+            self.restore()
+
+    # Pickles and copies
+
+    def __getstate__(self) -> dict[str, Any]:
+        attributes = super().__getstate__()  # type: ignore[no-untyped-call]
+        return attributes | dict.fromkeys(self._derived) | {"format_version": FORMAT_VERSION}
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        attributes = dict(attributes)
+        version = attributes.pop("format_version", 1)  # the pickles of version 1 do not say so
+        self._check_version(version)
+        migrate_pickle(attributes, version)
+        super().__setstate__(attributes)  # type: ignore[no-untyped-call]
+
+        if Stored._after_loading not in self._load_state_dict_post_hooks.values():
+            self.register_load_state_dict_post_hook(Stored._after_loading)
+        without_counter = {name: tensor for name, tensor in _own_tensors(self).items() if tensor.is_inference()}
+        self._assign(**without_counter)
+        self._forget_derived()
+        self.restore()
+
+
+def _is_half(tensor: Tensor) -> bool:
+    return tensor.is_floating_point() and tensor.element_size() < 4
+
+
+def _own_tensors(module: nn.Module) -> dict[str, Tensor]:
+    buffers = module.named_buffers(recurse=False, remove_duplicate=False)
+    parameters = module.named_parameters(recurse=False, remove_duplicate=False)
+    return dict([*buffers, *parameters])
+
+
+def _stored_modules(module: Stored, prefix: str) -> dict[str, Stored]:
+    """Return a module and the stored modules directly inside it, and so on down, by their prefixes."""
+    modules = {prefix: module}
+    for name, child in module.named_children():
+        if isinstance(child, Stored):
+            modules |= _stored_modules(child, f"{prefix}{name}.")
+    return modules

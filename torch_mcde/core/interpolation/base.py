@@ -11,8 +11,8 @@ from torch_mcde.core.chain import Chain
 from torch_mcde.core.integration import Normalizer
 
 
-class Params(NamedTuple):
-    """The bandwidth, as a scalar or one for each dimension, and the sharpness β."""
+class Parameters(NamedTuple):
+    """The log bandwidth, as a scalar or one for each of the chain's dimensions, and the log sharpness."""
 
     log_h: Tensor
     log_beta: Tensor
@@ -20,38 +20,47 @@ class Params(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Interpolation(ABC):
-    """An extension ``q`` of the chain's heights to the whole space, in preprocessed units."""
+    """An extension ``q`` of the chain's degrees to the whole space, in the chain's coordinates.
+
+    Like the chain it holds no parameters, so what it works out once, such as a triangulation, serves them all.
+
+    Attributes:
+        chain: The points and their weights.
+        seed: Seeds the samples of the normaliser.
+        n_samples: Their number. None leaves it to the interpolation.
+        anchor: The parameters that the fit found, around which the samples are drawn.
+    """
 
     chain: Chain
     seed: int
     n_samples: int | None
-    anchor: Params  # the parameters that the fit found
+    anchor: Parameters
 
     @abstractmethod
-    def log_q(self, z: Tensor, params: Params) -> Tensor:
-        """Return ``log q`` at queries."""
+    def log_q(self, z: Tensor, parameters: Parameters) -> Tensor:
+        """Return ``log q`` at ``(M, D)`` queries."""
 
     @abstractmethod
-    def normalizer(self, params: Params) -> Normalizer:
+    def normalizer(self, parameters: Parameters) -> Normalizer:
         """Return ``log ∫ q``."""
 
     @abstractmethod
-    def sample(self, n: int, params: Params, rng: np.random.Generator) -> Tensor:
-        """Draw from ``q / Z``."""
+    def sample(self, n: int, parameters: Parameters, rng: np.random.Generator) -> Tensor:
+        """Draw ``(n, D)`` rows from ``q / Z``."""
 
-    def from_heights(self, log_heights: Tensor, params: Params) -> Tensor:
-        """Return ``log q`` at a point of the chain."""
-        return log_heights
+    def from_degrees(self, log_degrees: Tensor, parameters: Parameters) -> Tensor:
+        """Return ``log q`` at points of the chain that have these degrees."""
+        return log_degrees
 
-    def moved(self, chain: Chain) -> Self:
-        """Return the same interpolation of other points."""
+    def with_chain(self, chain: Chain) -> Self:
+        """Return the same interpolation of points that have moved."""
         return replace(self, chain=chain)
 
 
-class Cellular(Interpolation):
-    """An interpolation that is linear in the heights, so that ``Z = Σ_m height_m volume_m``."""
+class PiecewiseInterpolation(Interpolation):
+    """An interpolation that is linear in the degrees, so that ``Z = Σ_m degree_m volume_m``."""
 
     @property
     @abstractmethod
     def log_volumes(self) -> Tensor:
-        """The volumes. They do not depend on the bandwidth, so they are found once."""
+        """The ``(N,)`` log volumes. They do not depend on the bandwidth, so they are found once."""

@@ -8,40 +8,53 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mcde.core.chain import choose
-from torch_mcde.core.integration import BATCH, Box, Kernels, Mixture, Normalizer, draw_mixture, estimate, reject
-from torch_mcde.core.interpolation.base import Cellular, Params
-from torch_mcde.kernels import RadialKernel
+from torch_mcde.core.integration import BATCH, Normalizer, importance_estimate, rejection_sample
+from torch_mcde.core.interpolation.base import Parameters, PiecewiseInterpolation
+from torch_mcde.core.logspace import systematic_indices
+from torch_mcde.core.proposals import Box, KernelDensity, Mixture
+
+DEFAULT_SAMPLES = 4 * BATCH
+
+# The proposal's two kernel widths come from the distance to a near neighbour, at a sample of the points.
+_SPACING_SAMPLE = 512
+_SPACING_NEIGHBOR = 8
+_DENSE_RANK = 150  # of that distance in the sample: about its 30th percentile
+_SPARSE_RANK = 480  # about its 94th
+_VALUES_AT_A_TIME = 2**22
 
 
-class Nearest(Cellular):
+class Nearest(PiecewiseInterpolation):
     """``q`` is constant on each Voronoi cell. The cells' volumes come from importance sampling."""
 
-    def log_q(self, z: Tensor, params: Params) -> Tensor:
-        heights = self.chain.log_heights(params.log_h)[self._cell(z)]
-        return heights.where(self._box.holds(z), -math.inf)
+    def log_q(self, z: Tensor, parameters: Parameters) -> Tensor:
+        log_degrees = self.chain.log_degrees(parameters.log_h)
+        return log_degrees[self._cell_of(z)].where(self._box.contains(z), -math.inf)
 
-    def normalizer(self, params: Params) -> Normalizer:
-        heights, (log_totals, log_squares) = self.chain.log_heights(params.log_h), self._tallies
-        return estimate((heights + log_totals).logsumexp(0), (2 * heights + log_squares).logsumexp(0), self._n)
+    def normalizer(self, parameters: Parameters) -> Normalizer:
+        log_degrees = self.chain.log_degrees(parameters.log_h)
+        log_sums, log_sums_of_squares = self._weights_in_cells
+        return importance_estimate(
+            (log_degrees + log_sums).logsumexp(0),
+            (2 * log_degrees + log_sums_of_squares).logsumexp(0),
+            self._sample_size,
+        )
 
-    def sample(self, n: int, params: Params, rng: np.random.Generator) -> Tensor:
-        def propose(size: int) -> tuple[Tensor, Tensor]:
-            z, log_g = draw_mixture(self._mixture, replace(self.chain, mirrors=None), size, rng)
-            return z, self.log_q(z, params) - log_g
-
-        return reject(propose, n, rng)
+    def sample(self, n: int, parameters: Parameters, rng: np.random.Generator) -> Tensor:
+        return rejection_sample(lambda z: self.log_q(z, parameters), self._proposal, n, rng)
 
     @property
     def log_volumes(self) -> Tensor:
-        return self._tallies[0] - math.log(self._n)
+        log_sums, _ = self._weights_in_cells
+        return log_sums - math.log(self._sample_size)
 
     @property
-    def _n(self) -> int:
-        return self.n_samples or 4 * BATCH
+    def _sample_size(self) -> int:
+        return self.n_samples or DEFAULT_SAMPLES
 
-    def _cell(self, z: Tensor) -> Tensor:
-        return self.chain.distinct_rows[self.chain.reducer.nearest(z, self.chain.distinct.z, 1)[:, 0]]
+    def _cell_of(self, z: Tensor) -> Tensor:
+        """Return the index of the nearest point. Of several copies it is always the same one."""
+        nearest = self.chain.reducer.nearest(z, self.chain.distinct.z, 1)[:, 0]
+        return self.chain.distinct_rows[nearest]
 
     @cached_property
     def _box(self) -> Box:
@@ -54,26 +67,29 @@ class Nearest(Cellular):
         return Box(low, high)
 
     @cached_property
-    def _mixture(self) -> Mixture:
+    def _proposal(self) -> Mixture:
         """Uniform samples for the large cells, and samples near the points for the small ones."""
-        points = self.chain.distinct
-        points = replace(points, reducer=replace(points.reducer, kernel=RadialKernel()), mirrors=None)
-        rows = choose(points.log_w, 512, np.random.default_rng(self.seed), even=True)
-        neighbors = points.reducer.nearest(points.z[rows], points.z, min(8, len(points.z) - 1), rows)[:, -1]
-        spacing = torch.linalg.vector_norm(points.z[rows] - points.z[neighbors], dim=1).sort().values
-        log_h = (spacing / math.sqrt(points.dim)).clamp_min(1e-30).log()
-        return [(0.4, self._box), (0.3, Kernels(points, log_h[150])), (0.3, Kernels(points, log_h[480]))]
+        chain = replace(self.chain.distinct.with_gaussian_kernel(), mirrors=None)
+        rows = systematic_indices(chain.log_w, _SPACING_SAMPLE, np.random.default_rng(self.seed))
+        k = min(_SPACING_NEIGHBOR, chain.size - 1)
+        neighbors = chain.reducer.nearest(chain.z[rows], chain.z, k, rows)[:, -1]
+        spacings = torch.linalg.vector_norm(chain.z[rows] - chain.z[neighbors], dim=1).sort().values
+        log_widths = (spacings / math.sqrt(chain.dim)).clamp_min(1e-30).log()
+
+        narrow = KernelDensity(chain, log_widths[_DENSE_RANK])
+        wide = KernelDensity(chain, log_widths[_SPARSE_RANK])
+        return Mixture([0.4, 0.3, 0.3], [self._box, narrow, wide])
 
     @cached_property
-    def _tallies(self) -> tuple[Tensor, Tensor]:
-        """For each cell, the log of the sum of its samples' weights, and of their squares."""
-        rng, unit = np.random.default_rng(self.seed), self._box.log_prob(self._box.low[None])
-        sums = self.chain.z.new_zeros(2, len(self.chain.z))
-        batch = min(4 * BATCH, 2**22 // self.chain.dim)
-        for start in range(0, self._n, batch):
-            size = min(batch, self._n - start)
-            z, log_g = draw_mixture(self._mixture, replace(self.chain, mirrors=None), size, rng)
-            inside = self._box.holds(z)
-            weights = (unit - log_g[inside]).exp()  # in units of the box's volume, which could overflow
-            sums.index_add_(1, self._cell(z[inside]), torch.stack([weights, weights.square()]))
-        return sums[0].log() - unit, sums[1].log() - 2 * unit
+    def _weights_in_cells(self) -> tuple[Tensor, Tensor]:
+        """For each cell, the log of the sum of its samples' importance weights, and of their squares."""
+        rng = np.random.default_rng(self.seed)
+        log_box_volume = self._box.log_volume
+        batch = min(DEFAULT_SAMPLES, _VALUES_AT_A_TIME // self.chain.dim)
+        sums = self.chain.z.new_zeros(2, self.chain.size)
+        for start in range(0, self._sample_size, batch):
+            z, log_proposal = self._proposal.draw(min(batch, self._sample_size - start), rng)
+            inside = self._box.contains(z)
+            weights = (-log_box_volume - log_proposal[inside]).exp()  # relative to the box, whose volume can overflow
+            sums.index_add_(1, self._cell_of(z[inside]), torch.stack([weights, weights.square()]))
+        return sums[0].log() + log_box_volume, sums[1].log() + 2 * log_box_volume

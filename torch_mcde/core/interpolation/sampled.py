@@ -5,142 +5,160 @@ from abc import abstractmethod
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mcde.core.chain import Chain, log_sum_exp
-from torch_mcde.core.integration import BATCH, Kernels, Mixture, Normalizer, draw_mixture, estimate, reject
-from torch_mcde.core.interpolation.base import Interpolation, Params
+from torch_mcde.core.chain import Chain
+from torch_mcde.core.integration import BATCH, Normalizer, importance_estimate, rejection_sample
+from torch_mcde.core.interpolation.base import Interpolation, Parameters
+from torch_mcde.core.logspace import log_sum_exp
+from torch_mcde.core.proposals import KernelDensity, Mixture
 from torch_mcde.reductions import Memo
 
-FIRST_BATCH = 8192
+PILOT_SAMPLES = 8192  # the first batch, which tells how many more are needed
 KEPT_BATCHES = 9  # later ones are drawn again when needed, which bounds the memory
 TARGET_STDERR = 0.004
+PAIR_BUDGET = 2**29  # of samples and points
+MAX_DRIFT = 0.01  # in bandwidths: how far the points may move before their samples are drawn again
 
 
-@dataclass
-class _Draws:
-    """The samples that serve all parameters within one cell of a grid."""
+@dataclass(eq=False)
+class _Samples:
+    """The importance samples that serve all parameters within one cell of the grid."""
 
-    cell: list[float]
-    points: Tensor
-    mixture: Mixture
-    sizes: list[int]
-    batches: dict[int, tuple[Tensor, Tensor]] = field(default_factory=dict)
+    center: Parameters
+    drawn_around: Tensor  # the points at that time
+    proposal: Mixture
+    batch_sizes: list[int]
+    batches: dict[int, tuple[Tensor, Tensor]] = field(default_factory=dict)  # samples, and their log density
+
+    def serve(self, center: Parameters) -> bool:
+        return all(torch.equal(own, other) for own, other in zip(self.center, center, strict=True))
 
 
 @dataclass(frozen=True, eq=False)
-class Sampled(Interpolation):
+class FunctionOfKDE(Interpolation):
     """``q = g(KDE)``.
 
-    The samples stay fixed while the parameters stay within a cell of a grid around the anchor. There the
-    estimate of ``log Z`` is smooth and its gradient is exact. In the next cell, a new proposal takes over.
+    A grid around the anchor divides the parameters into cells, and each cell has its own fixed samples. Within a
+    cell the estimate of ``log Z`` is smooth and its gradient is exact. In the next one, a new proposal takes over.
     """
 
-    _draws: list[_Draws] = field(default_factory=list)  # at most one
+    _last_samples: list[_Samples] = field(default_factory=list)  # at most one; shared by `with_chain`
 
     @abstractmethod
-    def from_kde(self, log_kde: Tensor, params: Params) -> Tensor:
+    def from_kde(self, log_kde: Tensor, parameters: Parameters) -> Tensor:
         """Return ``log q`` from the log of the kernel density estimate."""
 
     @abstractmethod
-    def is_kde(self, params: Params) -> bool:
-        """Say whether ``q`` is the kernel density estimate itself, whose integral is one."""
+    def is_kde(self, parameters: Parameters) -> bool:
+        """Say whether ``q`` is the kernel density estimate itself."""
 
-    def mixture(self, params: Params, slack: float) -> Mixture:
+    def proposal(self, parameters: Parameters, slack: float) -> Mixture:
         """Return a proposal that also covers bandwidths larger by the factor ``exp(slack)``."""
-        return [
-            (
-                1.0,
-                Kernels(self.chain.distinct, params.log_h + slack * (not self.chain.reducer.kernel.profile.rate)),
-            )
-        ]
+        log_h = parameters.log_h
+        if not self.chain.kernel.has_tails:
+            log_h = log_h + slack
+        return Mixture([1.0], [KernelDensity(self.chain.distinct, log_h)], self.chain.mirrors)
 
-    def log_q(self, z: Tensor, params: Params) -> Tensor:
-        return self.from_kde(self.chain.log_kde(z, params.log_h), params)
+    def log_q(self, z: Tensor, parameters: Parameters) -> Tensor:
+        return self.from_kde(self.chain.log_kde(z, parameters.log_h), parameters)
 
-    def normalizer(self, params: Params) -> Normalizer:
-        if self.is_kde(params) and self.chain.mirrors is None:
-            return Normalizer(params.log_h.sum() * 0)
-        center = self._enter_cell(params)
-        sizes = self._draws[0].sizes
-        sums = torch.stack([self._log_sums(index, params) for index in range(len(sizes))]).logsumexp(0)
-        result = estimate(sums[0], sums[1], sum(sizes))
-        if self.is_kde(center) and self.chain.mirrors is None:  # divide by the estimate of one, to meet it exactly
-            return result._replace(log_z=sums[0] - sums[2])
-        return result
+    def normalizer(self, parameters: Parameters) -> Normalizer:
+        if self._integrates_to_one(parameters):
+            return Normalizer(parameters.log_h.sum() * 0)  # zero, with a gradient of zero
 
-    def sample(self, n: int, params: Params, rng: np.random.Generator) -> Tensor:
-        if self.is_kde(params) and self.chain.mirrors is None:
-            return Kernels(self.chain, params.log_h).draw(n, rng)
-        self._enter_cell(params)
+        samples = self._samples_for(parameters)
+        batches = [self._log_sums(samples, index, parameters) for index in range(len(samples.batch_sizes))]
+        log_sum, log_sum_of_squares, log_sum_for_kde = torch.stack(batches).logsumexp(0)
+        estimate = importance_estimate(log_sum, log_sum_of_squares, sum(samples.batch_sizes))
+        if self._integrates_to_one(samples.center):
+            # Dividing by the estimate of the KDE's integral makes Z exactly one at the cell's centre.
+            return Normalizer(log_sum - log_sum_for_kde, estimate.stderr, estimate.ess)
+        return estimate
 
-        def propose(size: int) -> tuple[Tensor, Tensor]:
-            z, log_g = draw_mixture(self._draws[0].mixture, self.chain, size, rng)
-            return z, self.log_q(z, params) - log_g
+    def sample(self, n: int, parameters: Parameters, rng: np.random.Generator) -> Tensor:
+        if self._integrates_to_one(parameters):
+            return KernelDensity(self.chain, parameters.log_h).draw(n, rng)
+        proposal = self._samples_for(parameters).proposal
+        return rejection_sample(lambda z: self.log_q(z, parameters), proposal, n, rng)
 
-        return reject(propose, n, rng)
-
-    def moved(self, chain: Chain) -> Self:
+    def with_chain(self, chain: Chain) -> Self:
         """Keep the samples while the points stay close, so that ``Z`` is smooth in them too."""
-        same = chain.z.shape == self.chain.z.shape and chain.reducer == self.chain.reducer
-        reach = 0.01 * self.anchor.log_h.exp()
-        close = same and all(bool(((chain.z - d.points).abs() < reach).all()) for d in self._draws)
-        return replace(self, chain=chain, _draws=self._draws if close else [])
+        if all(self._is_close(chain, samples) for samples in self._last_samples):
+            return replace(self, chain=chain)
+        return replace(self, chain=chain, _last_samples=[])
+
+    def _is_close(self, chain: Chain, samples: _Samples) -> bool:
+        if chain.z.shape != self.chain.z.shape or chain.reducer != self.chain.reducer:
+            return False
+        drift = (chain.z - samples.drawn_around).abs()
+        return bool((drift < MAX_DRIFT * self.anchor.log_h.exp()).all())
+
+    def _integrates_to_one(self, parameters: Parameters) -> bool:
+        return self.is_kde(parameters) and self.chain.mirrors is None
+
+    @property
+    def _cell_width(self) -> float:
+        """In ``log h`` and ``log β``. The more dimensions, the faster a proposal goes out of shape."""
+        return min(0.2, 0.4 / math.sqrt(self.chain.dim))
+
+    def _cell_center(self, value: Tensor, anchor: Tensor) -> Tensor:
+        cells_away = ((value.detach() - anchor) / self._cell_width).round()
+        return anchor + cells_away * self._cell_width
+
+    def _samples_for(self, parameters: Parameters) -> _Samples:
+        """Return the samples of the parameters' cell. Only those of the last cell are kept."""
+        center = Parameters(
+            self._cell_center(parameters.log_h, self.anchor.log_h),
+            self._cell_center(parameters.log_beta, self.anchor.log_beta),
+        )
+        for samples in self._last_samples:
+            if samples.serve(center):
+                return samples
+        samples = self._plan_samples(center)
+        self._last_samples[:] = [samples]
+        return samples
 
     @cached_property
-    def _memos(self) -> dict[int, Memo]:
-        return {}
+    def _kde_at_samples(self) -> WeakKeyDictionary[_Samples, dict[int, Memo]]:
+        """The last kernel sums at each batch. They depend on the points, so `with_chain` does not share them."""
+        return WeakKeyDictionary()
 
-    def _enter_cell(self, params: Params) -> Params:
-        """Make the draws those of the parameters' cell, and return its centre."""
-        step = min(0.2, 0.4 / math.sqrt(self.chain.dim))
-        center = Params(
-            *(a + ((p.detach() - a) / step).round() * step for p, a in zip(params, self.anchor, strict=True))
-        )
-        cell = torch.cat([part.reshape(-1) for part in center]).tolist()
-        if self._draws and self._draws[0].cell == cell:
-            return center
-        self._memos.clear()
-        with torch.no_grad():
-            n = self.n_samples or FIRST_BATCH
-            first = min(n, FIRST_BATCH)
-            self._draws[:] = [_Draws(cell, self.chain.z.detach(), self.mixture(center, step / 2), [first])]
-            if self.n_samples is None:  # as many as the first batch says are needed, within a budget
-                total, squares, _ = self._log_sums(0, center).tolist()
-                variance = first * math.exp(squares - 2 * total) - 1 if total > -math.inf else math.inf
-                budget = min(8 * BATCH, max(BATCH, 2**29 // len(self.chain.distinct.z)))
-                n = first * max(1, math.ceil(min(variance / TARGET_STDERR**2, budget) / first - 0.5))
-        self._draws[0].sizes += [min(BATCH, n - start) for start in range(first, n, BATCH)]
-        return center
+    @torch.no_grad()
+    def _plan_samples(self, center: Parameters) -> _Samples:
+        pilot = min(self.n_samples or PILOT_SAMPLES, PILOT_SAMPLES)
+        proposal = self.proposal(center, slack=self._cell_width / 2)
+        samples = _Samples(center, self.chain.z.detach(), proposal, batch_sizes=[pilot])
+        total = self.n_samples or self._samples_needed(samples)
+        samples.batch_sizes += [min(BATCH, total - start) for start in range(pilot, total, BATCH)]
+        return samples
 
-    def _log_sums(self, index: int, params: Params) -> Tensor:
-        """Return the logs of one batch's sums: of the weights, their squares, and the weights of the KDE."""
-        draws = self._draws[0]
-        if (batch := draws.batches.get(index)) is None:
+    def _samples_needed(self, pilot: _Samples) -> int:
+        """Return the number of samples for `TARGET_STDERR`, within the budget, as a multiple of the pilot's."""
+        log_sum, log_sum_of_squares, _ = self._log_sums(pilot, 0, pilot.center).tolist()
+        relative_variance = math.inf
+        if log_sum > -math.inf:
+            relative_variance = PILOT_SAMPLES * math.exp(log_sum_of_squares - 2 * log_sum) - 1
+        budget = min(8 * BATCH, max(BATCH, PAIR_BUDGET // self.chain.distinct.size))
+        wanted = min(relative_variance / TARGET_STDERR**2, budget)
+        return PILOT_SAMPLES * max(1, math.ceil(wanted / PILOT_SAMPLES - 0.5))
+
+    def _log_sums(self, samples: _Samples, index: int, parameters: Parameters) -> Tensor:
+        """Return the logs of three sums over one batch: of the weights, their squares, and the KDE's weights."""
+        batch = samples.batches.get(index)
+        if batch is None:
             with torch.no_grad():
-                rng = np.random.default_rng([self.seed, index])
-                batch = draw_mixture(draws.mixture, self.chain, draws.sizes[index], rng)
+                batch = samples.proposal.draw(samples.batch_sizes[index], np.random.default_rng([self.seed, index]))
         memo = None
         if index < KEPT_BATCHES:
-            draws.batches[index], memo = batch, self._memos.setdefault(index, Memo())
-        log_kde = self.chain.log_kde(batch[0], params.log_h, memo=memo)
-        log_weights = self.from_kde(log_kde, params) - batch[1]
-        return log_sum_exp(torch.stack([log_weights, 2 * log_weights, log_kde - batch[1]], 1))
+            samples.batches[index] = batch
+            memo = self._kde_at_samples.setdefault(samples, {}).setdefault(index, Memo())
 
-
-class KDEExtension(Sampled):
-    """The paper's f1, equation A.2: ``q = max(KDE - b K(0) / (N h^D), 0)``."""
-
-    def from_kde(self, log_kde: Tensor, params: Params) -> Tensor:
-        if self.chain.bias == 0:
-            return log_kde
-        log_own = (2 * self.chain.log_w).logsumexp(0)  # 1 / N without sample weights
-        deficit = math.log(self.chain.bias) + log_own + self.chain.log_peak(params.log_h) - log_kde
-        positive = ~(deficit >= 0)  # NaN, which only an exported program lets in, stays NaN
-        return (log_kde + (-deficit.where(positive, -1.0).expm1()).log()).where(positive, -math.inf)
-
-    def is_kde(self, params: Params) -> bool:
-        return self.chain.bias == 0
+        z, log_proposal = batch
+        log_kde = self.chain.log_kde(z, parameters.log_h, memo=memo)
+        log_weights = self.from_kde(log_kde, parameters) - log_proposal
+        return log_sum_exp(torch.stack([log_weights, 2 * log_weights, log_kde - log_proposal], 1))

@@ -1,0 +1,91 @@
+"""The map between the user's units and the coordinates in which the chain runs, with its Jacobian."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_mcde.core.bounds import Bounds, Mirrors
+from torch_mcde.inputs import to_float64
+
+
+@dataclass(frozen=True, eq=False)
+class Coordinates:
+    """``z = ((transform(x) - center) / scale) @ rotation``, as `preprocessing.fit_coordinates` finds it.
+
+    A direction in which the fitted rows do not vary (a constant or collinear column) is *flat*, and takes no
+    part in the chain. Across it the density is a narrow normal, so a query that leaves the rows' subspace is
+    unlikely.
+
+    Attributes:
+        center: ``(D,)``.
+        scale: ``(D,)``.
+        rotation: ``(D, D)``, or empty for the identity.
+        log_det: The log determinant of the affine part.
+        active: The coordinates in which the chain runs.
+        flat: The other coordinates.
+        bounds: The support, and the transform of its bounded columns.
+        shrinkage: The share by which the covariance was moved toward the identity before it was whitened.
+    """
+
+    center: Tensor
+    scale: Tensor
+    rotation: Tensor
+    log_det: Tensor
+    active: list[int]
+    flat: list[int]
+    bounds: Bounds | None
+    shrinkage: float
+
+    def to_chain(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the active coordinates of ``(M, D)`` rows, and the *log factor* of each.
+
+        A log density in the chain's coordinates, plus the log factor, is one in the user's units. The factor holds
+        the Jacobian and the normal across the flat directions, and is -inf outside the bounds.
+        """
+        z, log_factor = self._all_coordinates(x)
+        if self.bounds is not None:
+            log_factor = log_factor.where(self.bounds.contains(x).all(1), -math.inf)
+        if not self.flat:
+            return z, log_factor
+        log_normal = -(z[:, self.flat].square().sum(1) + len(self.flat) * math.log(2 * math.pi)) / 2
+        return z[:, self.active], log_factor + log_normal
+
+    def squared_distance_from_subspace(self, x: Tensor) -> Tensor:
+        """Return for ``(M, D)`` rows the sum of squares of their flat coordinates."""
+        if not self.flat:
+            return to_float64(x.new_zeros(x.shape[0]))
+        z, _ = self._all_coordinates(x)
+        return z[:, self.flat].square().sum(1)
+
+    def to_user(self, active: Tensor, flat: Tensor) -> Tensor:
+        """Return rows in the user's units and dtype, from their active and flat coordinates."""
+        y = active.new_empty(len(active), len(self.center))
+        y[:, self.active] = active
+        y[:, self.flat] = flat
+        if self.rotation.numel():
+            y = torch.linalg.solve(to_float64(self.rotation), y, left=False)
+        y = y * self.scale + self.center
+        if self.bounds is None:
+            return y.to(self.center.dtype)
+        return self.bounds.cast_inside(self.bounds.inverse_transform(y), self.center.dtype)
+
+    def mirrors(self) -> Mirrors | None:
+        """Return the walls of the reflected columns. The rotation leaves those columns alone."""
+        if self.bounds is None or not self.bounds.reflected_columns:
+            return None
+        limits = to_float64(self.center).new_tensor(self.bounds.limits).T
+        low, high = ((limits - self.center) / self.scale)[:, self.active]
+        return Mirrors.at(low, high, [self.bounds.limits[column] for column in self.active])
+
+    def _all_coordinates(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return all D coordinates, and the log Jacobian at each row."""
+        y = to_float64(x)
+        log_jacobian = y.new_zeros(y.shape[0])
+        if self.bounds is not None:
+            y, log_jacobian = self.bounds.transform(y)
+        z = (y - self.center) / self.scale
+        if self.rotation.numel():
+            z = z @ to_float64(self.rotation)
+        return z, log_jacobian + self.log_det

@@ -1,0 +1,177 @@
+"""`FittedDensity`: what scores, explanations and the module itself ask."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_mcde.core.chain import Chain
+from torch_mcde.core.coordinates import Coordinates
+from torch_mcde.core.integration import Normalizer
+from torch_mcde.core.interpolation import Parameters
+from torch_mcde.density.normalizer import KnownLogZ, NormalizerMemo, compute_normalizer
+from torch_mcde.density.options import Options
+from torch_mcde.density.store import Store, parameter_vector
+from torch_mcde.inputs import to_float64
+
+
+@dataclass(frozen=True, eq=False)
+class FittedDensity:
+    """An immutable view of a density: its chain, coordinates, parameters and normaliser.
+
+    It holds copies of the module's tensors, so it keeps its answers when the module moves on. Its methods take
+    checked ``(M, D)`` tensors, ``x`` in the user's units or ``z`` in the chain's, and answer in float64.
+
+    Attributes:
+        store: The points, with their chain and interpolation.
+        log_bandwidth: As the module holds it: a scalar, or one for each column.
+        log_sharpness: As the module holds it.
+        memo: The normaliser, once it is known.
+    """
+
+    store: Store
+    log_bandwidth: Tensor
+    log_sharpness: Tensor
+    memo: NormalizerMemo = field(default_factory=NormalizerMemo)
+
+    @property
+    def options(self) -> Options:
+        return self.store.options
+
+    @property
+    def points(self) -> Tensor:
+        return self.store.points
+
+    @property
+    def coordinates(self) -> Coordinates:
+        return self.store.coordinates
+
+    @property
+    def chain(self) -> Chain:
+        return self.store.chain
+
+    @property
+    def parameters(self) -> Parameters:
+        return self.store.parameters(self.log_bandwidth, self.log_sharpness)
+
+    @property
+    def log_h(self) -> Tensor:
+        return self.parameters.log_h
+
+    @property
+    def parameter_vector(self) -> Tensor:
+        return parameter_vector(self.log_bandwidth, self.log_sharpness)
+
+    # The density
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        """Return ``log f = log q - log Z``, in the user's units."""
+        z, log_factor = self.coordinates.to_chain(x)
+        return self.store.interpolation.log_q(z, self.parameters) + log_factor - self.log_z()
+
+    def log_prob_of_points(self) -> Tensor:
+        """Return ``log f`` at the stored points, each one's own weight reduced by the movement bias."""
+        return self._from_degrees(self.chain.log_degrees(self.log_h), self.store.log_factors)
+
+    def nll(self) -> Tensor:
+        """Return the loss, equation 2.7 over N."""
+        weights = to_float64(self.store.weights)
+        log_prob = self.log_prob_of_points().where(weights > 0, 0.0)
+        return -(log_prob * weights).sum() / weights.sum()
+
+    def sample(self, n: int, rng: np.random.Generator) -> Tensor:
+        """Draw ``(n, D)`` rows, in the user's units and dtype."""
+        active = self.store.interpolation.sample(n, self.parameters, rng)
+        flat = active.new_tensor(rng.standard_normal((n, len(self.coordinates.flat))))
+        return self.coordinates.to_user(active, flat)
+
+    # Stored and new rows on one scale, for the anomaly scores
+
+    def leave_one_out_log_prob(self) -> Tensor:
+        """Return for each stored point the `log_prob_as_point` that the other points give it."""
+        log_degrees = self.chain.log_kde_of_others(self.log_h) - self.chain.log_weight_of_others
+        return self._from_degrees(log_degrees, self.store.log_factors)
+
+    def log_prob_as_point(self, x: Tensor) -> Tensor:
+        """Return the ``log f`` that each row would have as a point of the chain.
+
+        For the smooth interpolation that is `log_prob`. For the others it stays finite where they are zero.
+        """
+        z, log_factor = self.coordinates.to_chain(x)
+        return self._from_degrees(self.chain.log_kde(z, self.log_h), log_factor)
+
+    def expected_step(self, z: Tensor, leave_out: Tensor | None = None) -> Tensor:
+        """Return the mean of the chain's first step from each row. Row i cannot step to point ``leave_out[i]``."""
+        chain = self.chain
+        steps, _ = chain.reducer.mean_shift(z, chain.z, self.log_h, chain.log_w, leave_out)
+        return steps
+
+    def nearest_points(self, z: Tensor, k: int, leave_out: Tensor | None = None) -> Tensor:
+        """Return the ``(M, k)`` indices of the stored points nearest to each row, the nearest first."""
+        return self.chain.reducer.nearest(z, self.chain.z, k, leave_out)
+
+    def _from_degrees(self, log_degrees: Tensor, log_factor: Tensor) -> Tensor:
+        return self.store.interpolation.from_degrees(log_degrees, self.parameters) + log_factor - self.log_z()
+
+    # The normaliser
+
+    def normalizer(self) -> Normalizer:
+        """Return ``log Z`` with its error."""
+        _, stderr, ess = self.normalizer_values().tolist()
+        return Normalizer(self.log_z(), stderr, ess)
+
+    def log_z(self) -> Tensor:
+        """Return ``log Z``, differentiable in whatever this view is."""
+        if torch.compiler.is_exporting() or not torch.is_grad_enabled():
+            return to_float64(self.normalizer_values()[0])
+        if self.points.requires_grad:
+            return compute_normalizer(self.store, self.log_bandwidth, self.log_sharpness).log_z
+        log_z = to_float64(self.normalizer_values()[0])
+        return KnownLogZ.apply(log_z, self.store, self.log_bandwidth, self.log_sharpness)
+
+    def normalizer_values(self) -> Tensor:
+        """Return the content of the `memo`, which is computed if need be."""
+        if self.memo.values is None:
+            # Where gradients are on, this leaves the sums' derivatives ready for the backward pass.
+            log_z, stderr, ess = compute_normalizer(self.store, self.log_bandwidth, self.log_sharpness)
+            self.memo.values = self.points.new_tensor([float(log_z.detach()), stderr, ess])
+        return self.memo.values
+
+    # Other views
+
+    def with_parameters(self, log_bandwidth: Tensor, log_sharpness: Tensor) -> "FittedDensity":
+        """Return the same points under copies of these parameters. If they are the present ones, return this view."""
+        if torch.equal(log_bandwidth, self.log_bandwidth) and torch.equal(log_sharpness, self.log_sharpness):
+            return self
+        return FittedDensity(self.store, log_bandwidth.detach().clone(), log_sharpness.detach().clone())
+
+    def with_store(self, store: Store) -> "FittedDensity":
+        """Return these parameters on another store, keeping whatever of this view's work still holds there."""
+        fresh = FittedDensity(store, self.log_bandwidth.to(store.points), self.log_sharpness.to(store.points))
+        if not store.has_setup_of(self.store):
+            return fresh
+        same_engine = store.options == self.options and store.points.device == self.points.device
+        if not store.has_points_of(self.store):
+            return replace(fresh, store=self.store.with_points(store.points)) if same_engine else fresh
+        if same_engine:
+            return self
+        if self.memo.values is not None:
+            fresh.memo.values = self.memo.values.to(store.points.device)
+        return fresh
+
+    def differentiable_in(self, points: Tensor, log_bandwidth: Tensor, log_sharpness: Tensor) -> "FittedDensity":
+        """Return a view whose results carry gradients to these tensors, which must equal this view's own."""
+        store = self.store
+        if points.requires_grad:
+            store = store.with_points(points)
+        # The copies let a backward pass run after an optimiser has moved the parameters.
+        return FittedDensity(store, log_bandwidth.clone(), log_sharpness.clone(), self.memo)
+
+    def is_like(self, other: "FittedDensity") -> bool:
+        """Say whether both are the same density, but for the device, the back end and a change of dtype."""
+        if self.options.model != other.options.model:
+            return False
+        own = (self.points, self.store.weights, self.parameter_vector)
+        others = (other.points, other.store.weights, other.parameter_vector)
+        return all(torch.equal(a.float(), b.to(a.device, torch.float32)) for a, b in zip(own, others, strict=True))

@@ -1,0 +1,64 @@
+"""The buffers in which a density saves its coordinates."""
+
+import torch
+from torch import Tensor
+
+from torch_mcde.core.bounds import Bounds, Limits
+from torch_mcde.core.coordinates import Coordinates
+from torch_mcde.state import Stored
+
+
+class Preprocess(Stored):
+    """The fields of a `Coordinates` as a module's state. In a density's state dict they are under ``frame``."""
+
+    _saved = ("active", "flat", "bounds", "boundary", "shrinkage")
+    center: Tensor
+    scale: Tensor
+    rotation: Tensor
+    log_det: Tensor
+
+    def __init__(self, bounds: Limits | None, boundary: str) -> None:
+        super().__init__()
+        self.bounds = bounds
+        self.boundary = boundary
+        self.shrinkage = 0.0
+        self.active: list[int] = []
+        self.flat: list[int] = []
+        for name in ("center", "scale", "rotation", "log_det"):
+            self.register_buffer(name, torch.empty(0))
+
+    @property
+    def support(self) -> Bounds | None:
+        """The bounds that the user gave, with their treatment."""
+        if self.bounds is None:
+            return None
+        return Bounds(self.bounds, self.boundary)
+
+    @property
+    def tensors(self) -> list[Tensor]:
+        return [self.center, self.scale, self.rotation, self.log_det]
+
+    def coordinates(self) -> Coordinates:
+        """Return a copy of the state."""
+        return Coordinates(
+            center=self.center.clone(),
+            scale=self.scale.clone(),
+            rotation=self.rotation.clone(),
+            log_det=self.log_det.clone(),
+            active=self.active,
+            flat=self.flat,
+            bounds=self.support,
+            shrinkage=self.shrinkage,
+        )
+
+    def hold(self, coordinates: Coordinates) -> None:
+        """Make these coordinates the state."""
+        self.active = coordinates.active
+        self.flat = coordinates.flat
+        self.shrinkage = coordinates.shrinkage
+        self._assign(
+            center=coordinates.center,
+            scale=coordinates.scale,
+            rotation=coordinates.rotation,
+            log_det=coordinates.log_det,
+        )

@@ -1,0 +1,127 @@
+"""The stored points, and all that follows from them whatever the parameters are."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_mcde.core.chain import Chain
+from torch_mcde.core.coordinates import Coordinates
+from torch_mcde.core.interpolation import INTERPOLATIONS, Interpolation, Parameters
+from torch_mcde.density.options import Options
+from torch_mcde.inputs import group_rows, outside_inference_mode, to_float64
+from torch_mcde.kernels import RadialKernel
+from torch_mcde.reductions import Reducer
+
+
+class _Derived(NamedTuple):
+    interpolation: Interpolation
+    log_factors: Tensor
+
+
+@dataclass(eq=False)
+class Store:
+    """The part of a fitted density that training leaves alone. Nothing may change its fields or their tensors.
+
+    The chain and the interpolation are built on first use, and then serve every value of the parameters.
+
+    Attributes:
+        options: The module's settings.
+        points: The ``(N, D)`` rows, in the user's units and dtype.
+        weights: Their ``(N,)`` sample weights.
+        coordinates: The map from those units to the chain's.
+        anchor: The `parameter_vector` that the fit found, around which the normaliser's samples are drawn.
+    """
+
+    options: Options
+    points: Tensor
+    weights: Tensor
+    coordinates: Coordinates
+    anchor: Tensor
+
+    def __post_init__(self) -> None:
+        self._built: _Derived | None = None
+
+    @property
+    def interpolation(self) -> Interpolation:
+        return self._derived().interpolation
+
+    @property
+    def chain(self) -> Chain:
+        return self.interpolation.chain
+
+    @property
+    def log_factors(self) -> Tensor:
+        """What turns a log density at each point into the user's units; see `Coordinates.to_chain`."""
+        return self._derived().log_factors
+
+    def parameters(self, log_bandwidth: Tensor, log_sharpness: Tensor) -> Parameters:
+        """Return the module's two parameters as the mathematics takes them: in float64, with β at least 1."""
+        return Parameters(self._active_part(log_bandwidth), self.options.log_beta(log_sharpness))
+
+    def with_points(self, points: Tensor) -> "Store":
+        """Return the store with its points moved, and differentiable in them. The coordinates stay as they are."""
+        z, log_factors = self.coordinates.to_chain(points)
+        groups = self.chain.groups if torch.equal(points, self.points) else group_rows(points)
+        interpolation = self.interpolation.with_chain(replace(self.chain, z=z, groups=groups))
+        moved: Store = replace(self, points=points)
+        moved._built = _Derived(interpolation, log_factors)
+        return moved
+
+    def has_points_of(self, other: "Store") -> bool:
+        """Say whether both hold the same points, on whatever device."""
+        return _equal(self.points, other.points)
+
+    def has_setup_of(self, other: "Store") -> bool:
+        """Say whether both describe the same density apart from their points, on whatever device and back end."""
+        same_shape = self.points.shape == other.points.shape
+        same_model = self.options.model == other.options.model
+        return same_shape and same_model and all(map(_equal, _setup_tensors(self), _setup_tensors(other)))
+
+    def _active_part(self, log_bandwidth: Tensor) -> Tensor:
+        """Drop the bandwidths of the flat directions."""
+        if log_bandwidth.ndim:
+            log_bandwidth = log_bandwidth[self.coordinates.active]
+        return to_float64(log_bandwidth)
+
+    def _derived(self) -> _Derived:
+        if self._built is not None:
+            return self._built
+        if torch.compiler.is_exporting():  # the steps become part of the program, which cannot sort rows by value
+            self._built = self._derive(groups=None)
+        else:
+            with outside_inference_mode(grad=False):
+                self._built = self._derive(group_rows(self.points))
+        return self._built
+
+    def _derive(self, groups: Tensor | None) -> _Derived:
+        options = self.options
+        z, log_factors = self.coordinates.to_chain(self.points)
+        chain = Chain(
+            z=z,
+            log_w=to_float64(self.weights).log().log_softmax(0),
+            reducer=Reducer(RadialKernel(options.kernel, options.metric), options.backend, self.points.dtype),
+            bias=options.movement_bias,
+            mirrors=self.coordinates.mirrors(),
+            groups=groups,
+        )
+        log_bandwidth = self.anchor[1:] if options.per_dimension else self.anchor[1]
+        anchor = Parameters(self._active_part(log_bandwidth), to_float64(self.anchor[0]))
+        interpolation = INTERPOLATIONS[options.interpolation](chain, options.seed, options.n_samples, anchor)
+        return _Derived(interpolation, log_factors)
+
+
+def parameter_vector(log_bandwidth: Tensor, log_sharpness: Tensor) -> Tensor:
+    """Return ``log β`` and then ``log h`` in one vector, the form in which buffers hold them."""
+    return torch.cat([log_sharpness.detach().reshape(1), log_bandwidth.detach().reshape(-1)])
+
+
+def _setup_tensors(store: Store) -> list[Tensor]:
+    coordinates = store.coordinates
+    affine = [coordinates.center, coordinates.scale, coordinates.rotation, coordinates.log_det]
+    return [store.weights, store.anchor, *affine]
+
+
+def _equal(a: Tensor, b: Tensor) -> bool:
+    return a.dtype == b.dtype and torch.equal(a, b.to(a.device))

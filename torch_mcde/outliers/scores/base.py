@@ -1,0 +1,46 @@
+"""What every score provides."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_mcde.density import FittedDensity
+from torch_mcde.inputs import group_rows
+
+
+@dataclass(frozen=True)
+class Score(ABC):
+    """A score that puts the stored points and new rows on one scale, so that the first can calibrate the second.
+
+    Attributes:
+        density: What the rows are scored by.
+        k: The scorer's option, for the scores that look at neighbours.
+    """
+
+    density: FittedDensity
+    k: int | None = None
+
+    @abstractmethod
+    def of_points(self) -> tuple[Tensor, Tensor]:
+        """Return the ``(N,)`` scores of the stored points, each left out of its own, and the score's *statistics*.
+
+        Those are whatever the score has learned from the points, in one tensor, which the scorer saves.
+        """
+
+    @abstractmethod
+    def of_rows(self, x: Tensor, statistics: Tensor) -> Tensor:
+        """Return the ``(M,)`` scores of ``(M, D)`` new rows, which are in the user's units."""
+
+    @property
+    def no_statistics(self) -> Tensor:
+        return self.density.points.new_empty(0)
+
+
+def equal_for_copies(scores: Tensor, points: Tensor) -> Tensor:
+    """Give equal points exactly equal scores, which rounding does not."""
+    groups = group_rows(points)
+    highest_in_group = torch.full_like(scores, -math.inf).scatter_reduce_(0, groups, scores, "amax")
+    return highest_in_group[groups]

@@ -1,0 +1,35 @@
+"""The paper's local score: how low the density is beside that of the neighbours."""
+
+import math
+
+from torch import Tensor
+
+from torch_mcde.core.logspace import log_sum_exp
+from torch_mcde.inputs import check_neighbors
+from torch_mcde.outliers.scores.base import Score
+
+DEFAULT_NEIGHBORS = 20
+
+
+class LocalScore(Score):
+    """``log S_k``, equation 3.1: the mean density of the k nearest points, over the row's own."""
+
+    def of_points(self) -> tuple[Tensor, Tensor]:
+        chain = self.density.chain
+        neighbors = self.density.nearest_points(chain.z, self._neighbor_count, leave_out=chain.indices)
+        return self._log_ratio(neighbors, self.density.leave_one_out_log_prob()), self.no_statistics
+
+    def of_rows(self, x: Tensor, statistics: Tensor) -> Tensor:
+        z, _ = self.density.coordinates.to_chain(x)
+        neighbors = self.density.nearest_points(z, self._neighbor_count)
+        return self._log_ratio(neighbors, self.density.log_prob_as_point(x))
+
+    @property
+    def _neighbor_count(self) -> int:
+        size = len(self.density.points)
+        return check_neighbors(self.k or min(DEFAULT_NEIGHBORS, size - 1), size)
+
+    def _log_ratio(self, neighbors: Tensor, own_log_prob: Tensor) -> Tensor:
+        log_probs = self.density.leave_one_out_log_prob()[neighbors]
+        log_mean = log_sum_exp(log_probs.T) - math.log(self._neighbor_count)
+        return (log_mean - own_log_prob).where(own_log_prob > -math.inf, math.inf)

@@ -1,0 +1,81 @@
+"""The step score: how far the chain expects to move from a row.
+
+Among normal rows the chain may go any way, and the mean step is short. From an anomaly, every step leads back
+to the data.
+"""
+
+from torch import Tensor
+
+from torch_mcde.core.preprocessing import extreme_rows
+from torch_mcde.core.whitening import SHRINKAGE, shrink, whitening
+from torch_mcde.density import MCDEDensity
+from torch_mcde.inputs import to_float64
+from torch_mcde.outliers.scores.base import Score
+
+MANY_COLUMNS = 128  # from here on there are too few rows, as a rule, for the covariance of the steps
+
+
+class StepScore(Score):
+    """The length of the chain's expected first step.
+
+    Unless the rows are whitened already or have many columns, a step is measured against the covariance of the
+    stored points' own steps. The score's statistics are the whitening of that covariance.
+
+    A covariance makes the rows that it was estimated from look smaller than new ones. For the stored points, the
+    Sherman-Morrison formula takes each row out of it again.
+    """
+
+    @staticmethod
+    def suits(density: MCDEDensity) -> bool:
+        """Say whether the reductions can find the steps of this density."""
+        has_tails = density.kernel in ("gaussian", "exponential")
+        return has_tails and density.metric == "euclidean" and density.frame.support is None
+
+    def of_points(self) -> tuple[Tensor, Tensor]:
+        chain = self.density.chain
+        steps = self.density.expected_step(chain.z, leave_out=chain.indices)
+        if self.density.options.preprocess in ("whiten", "shrunk"):
+            step_whitening = self.no_statistics
+            squares = self._squares_without_own_row(steps)
+        else:
+            step_whitening = self._whitening_of(steps)
+            squares = _squared_lengths(steps, step_whitening)
+            if step_whitening.numel():
+                own_leverage = (1 - SHRINKAGE) / chain.size * squares
+                squares = squares / (1 - own_leverage).clamp_min(0.1)
+        return self._lengths(squares, self.density.points), step_whitening
+
+    def of_rows(self, x: Tensor, statistics: Tensor) -> Tensor:
+        z, _ = self.density.coordinates.to_chain(x)
+        steps = self.density.expected_step(z)
+        return self._lengths(_squared_lengths(steps, to_float64(statistics)), x)
+
+    def _lengths(self, squares: Tensor, x: Tensor) -> Tensor:
+        """A row that has left the points' subspace must step back into it too."""
+        return (squares + self.density.coordinates.squared_distance_from_subspace(x)).sqrt()
+
+    def _squares_without_own_row(self, steps: Tensor) -> Tensor:
+        """Return each point's squared step as a whitening of the other points would measure it."""
+        z = self.density.chain.z
+        share = (1 - self.density.coordinates.shrinkage) / (len(z) - 1)  # of one point in the covariance
+        leverage = share * z.square().sum(1)
+        correction = share * (steps * z).sum(1).square() / (1 - leverage).clamp_min(1e-3)
+        return steps.square().sum(1) + correction
+
+    def _whitening_of(self, steps: Tensor) -> Tensor:
+        chain = self.density.chain
+        if chain.dim >= MANY_COLUMNS:
+            return self.no_statistics
+        steps = steps[~extreme_rows(chain.z)]
+        if not bool(steps.any()):
+            return self.no_statistics
+        size = steps.square().mean().sqrt()
+        scaled = steps / size
+        covariance = shrink(scaled.T @ scaled / len(scaled), SHRINKAGE)
+        return whitening(covariance).matrix / size
+
+
+def _squared_lengths(steps: Tensor, step_whitening: Tensor) -> Tensor:
+    if step_whitening.numel():
+        steps = steps @ step_whitening
+    return steps.square().sum(1)
