@@ -1,4 +1,16 @@
-"""Users' files as tensors, and scores as a file."""
+"""Users' files as tensors, and scores as a file.
+
+`read_table` works in two halves, which meet in a `RawTable` of named columns:
+
+1. `formats/` turns a file into a `RawTable`. It has a module for each format, and a table from suffix to reader.
+   For text files and workbooks, `layout/` finds the header and the rows of data.
+2. `convert/` turns a `RawTable` into a `Table`: it gives each column a role, or follows a saved `Schema`.
+   It knows nothing of files.
+
+Both halves ask `cells.py` what a cell's text means, and `columns.py` for the same on whole columns. They tell
+the user what they did by appending sentences to a list, `notes`. Their errors say "it" for the input, and
+`read_table` puts the file's name in front.
+"""
 
 from torch_mcde.tables.reader import read_table
 from torch_mcde.tables.scores import write_scores

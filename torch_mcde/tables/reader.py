@@ -1,100 +1,57 @@
-"""The one way in: choose a file's reader, and put the file's name on whatever goes wrong."""
+"""The way in for files."""
 
-import pickle
-import struct
-import tokenize
-import zipfile
-import zlib
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-import pyarrow as pa
-
-from torch_mcde.tables.cells import as_text
-from torch_mcde.tables.delimited import read_text
-from torch_mcde.tables.features import feature_table
-from torch_mcde.tables.formats import read_arrays, read_parquet, read_workbook
-from torch_mcde.tables.images import image_table, read_folder
-from torch_mcde.tables.labels import read_labels
-from torch_mcde.tables.roles import find_column
-from torch_mcde.tables.table import SCHEMA_VERSION, Frame, ReadOptions, Table, check_size
-
-_ARRAYS = {".npy", ".npz", ".pt", ".pth"}
-_FOREIGN = {".xls", ".xlsb", ".ods", ".numbers", ".json", ".jsonl", ".xml", ".pkl", ".pickle", ".zip", ".h5", ".mat"}
-# How the libraries report a file that they cannot make sense of. SyntaxError stands for broken XML.
-_DAMAGED = (zipfile.BadZipFile, OSError, zlib.error, struct.error, pickle.PickleError, pa.ArrowException)
-_MALFORMED = (EOFError, SyntaxError, RuntimeError, LookupError, UnicodeError, tokenize.TokenError)
+from torch_mcde.tables.convert import to_table
+from torch_mcde.tables.formats import read_path
+from torch_mcde.tables.request import Request
+from torch_mcde.tables.schema import Schema, check_version
+from torch_mcde.tables.table import ReadOptions, Table
 
 
 def read_table(
-    path: str | Path, *, label: str | None = None, columns: Any = None, options: ReadOptions | None = None
+    path: str | Path, *, label: str | None = None, columns: Schema | None = None, options: ReadOptions | None = None
 ) -> Table:
-    """Read CSV or other delimited text, .xlsx, Parquet, .npy, .npz, .pt, or a folder of images.
+    r"""Read CSV or other delimited text, .xlsx, Parquet, .npy, .npz, .pt, or a folder of images.
+
+    Columns of numbers become features, with their median in the gaps, and each category becomes a 0/1 feature.
+    Ids, dates and other text are carried along. The table's `notes` say what became of each column.
 
     Args:
         path: The file or folder.
         label: The column that marks anomalies. It never becomes a feature.
-        columns: The ``schema`` of an earlier table. This one then has the same features, found by name.
+        columns: The `schema` of an earlier table. This one then has the same features, found by name.
         options: How to read the file, where the guesses are wrong.
+
+    Returns:
+        A table whose `values` have the shape `(N, D)`, or `(N, C, H, W)` for images.
 
     Raises:
         ValueError: The file is damaged, too large or ambiguous. The message names the way out.
         OSError: The file cannot be opened.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> _ = Path("may.csv").write_text("id;weight;fraud\nA;2,5;no\nB;3,5;no\nC;40;yes\n")
+        >>> may = read_table("may.csv", label="fraud")
+        >>> may.values.tolist()
+        [[2.5], [3.5], [40.0]]
+        >>> may.labels
+        tensor([0, 0, 1])
+
+        With the first file's schema, a second gets the same features, however it orders and spells its columns:
+
+        >>> _ = Path("june.csv").write_text("Price,Weight,ID\n9.99,7,D\n4.99,8,E\n")
+        >>> read_table("june.csv", columns=may.schema).values.tolist()
+        [[7.0], [8.0]]
     """
-    path, options = Path(path), options or ReadOptions()
-    if columns and columns["version"] > SCHEMA_VERSION:
-        raise ValueError(f"The saved columns have format version {columns['version']}. Upgrade torch-mcde to use them.")
+    path = Path(path)
+    if columns:
+        check_version(columns)
+    request = Request(label=label, schema=columns or None, options=options or ReadOptions())
     notes: list[str] = []
     try:
-        x, frame = _load(path, label, columns, options, notes)
-        images = x is not None and x.ndim > 2
-        if columns and images != ("image" in columns):
-            raise ValueError(f"the saved run takes {'a table, not images' if images else 'images, not a table'}.")
-        label = find_column(label, frame) if label is not None else _own_label(frame, options, notes)
-        if x is None or not images:
-            return feature_table(frame, label, columns, options, notes, guess_ids=x is None or frame.named)
-        labels = read_labels(label, frame.columns[label], frame.rows, options.anomaly_value, notes) if label else None
-        return image_table(x, frame, labels, columns, notes)
+        raw = read_path(path, request, notes)
+        return to_table(raw, request, notes)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
-
-
-def _load(
-    path: Path, label: str | None, schema: Any, options: ReadOptions, notes: list[str]
-) -> tuple[np.ndarray | None, Frame]:
-    """Return the file's array, if it is one, and its columns."""
-    if path.is_dir():
-        return read_folder(path, schema.get("image") if schema else None, notes)
-    check_size(bytes=path.stat().st_size)
-    if (suffix := path.suffix.lower()) in _FOREIGN:
-        raise ValueError(f"{suffix} files are not read. Save it as CSV, .xlsx, Parquet or .npy.")
-    try:
-        if suffix in _ARRAYS:
-            return read_arrays(path, label, options, notes)
-        if suffix in (".parquet", ".pq"):
-            frame = read_parquet(path, notes)
-        else:
-            frame = (read_workbook if suffix in (".xlsx", ".xlsm") else read_text)(path, options, notes)
-    except (*_DAMAGED, *_MALFORMED) as error:
-        if getattr(error, "errno", None):  # the system's complaint, not one about the content
-            raise
-        raise ValueError(f"it is cut off or damaged, or is not a {suffix} file.") from error
-    if not len(frame.rows):
-        raise ValueError("it has no rows of data.")
-    return None, frame
-
-
-def _own_label(frame: Frame, options: ReadOptions, notes: list[str]) -> str | None:
-    """Return the labels that a file marks itself: ``y`` beside ``X``, or o and n in a last column without a name."""
-    if frame.label:
-        try:
-            read_labels(frame.label, frame.columns[frame.label], frame.rows, options.anomaly_value, [])
-        except ValueError:
-            notes.append(f"Not used: {frame.label}. To evaluate against it, give --anomaly-value.")
-            del frame.columns[frame.label]
-            return None
-        return frame.label
-    if not frame.named and (name := next(reversed(frame.columns), None)):
-        return name if set(as_text(frame.columns[name][:1000]).to_pylist()) <= {"o", "n"} else None
-    return None

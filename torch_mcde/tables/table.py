@@ -1,20 +1,34 @@
-"""What the reader takes and gives, and its limits."""
+"""What the reader takes and gives. Pickles name both classes by this module's path."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
-import numpy as np
-import pyarrow as pa
 from torch import Tensor
 
-SCHEMA_VERSION = 1
-LIMITS = {"bytes": 4_000_000_000, "columns": 100_000, "values": 500_000_000}
+from torch_mcde.tables.schema import Schema
 
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
-    """How to read a file, where the guesses are wrong. The command has a flag for each field."""
+    r"""How to read a file, where the guesses are wrong. The command has a flag for each field.
+
+    Args:
+        encoding: A text file's encoding, such as `"cp1251"` or `"shift_jis"`.
+        separator: What stands between a text file's fields: one character, `"tab"` or `"space"`.
+        decimal: The decimal mark, `"."` or `","`. It settles numbers such as 1,234.
+        sheet: A workbook's sheet, or an array of an .npz or .pt file.
+        header_row: The row with the names, counted from 1, or 0 if there is none.
+        id_column: Columns to copy to the scores, and not to use.
+        feature_column: Columns to use although they look like ids, dates or text.
+        anomaly_value: The labels that mark an anomaly. All other rows are normal.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> from torch_mcde.tables import read_table
+        >>> _ = Path("sales.csv").write_text("shop;sold\n7;1.250\n3;2.500\n")
+        >>> options = ReadOptions(decimal=",", id_column=["shop"])
+        >>> read_table("sales.csv", options=options).values.tolist()
+        [[1250.0], [2500.0]]
+    """
 
     encoding: str | None = field(default=None, metadata={"help": "of a text file, such as cp1251 or shift_jis"})
     separator: str | None = field(default=None, metadata={"help": 'one character, "tab" or "space"'})
@@ -31,47 +45,49 @@ class ReadOptions:
         if self.header_row is not None and self.header_row < 0:
             raise ValueError(f"--header-row must be 0 or more (got {self.header_row}).")
         for name in ("id_column", "feature_column", "anomaly_value"):
-            if isinstance(getattr(self, name), str):
-                raise ValueError(f"{name} takes a list, such as [{getattr(self, name)!r}].")
+            value = getattr(self, name)
+            if isinstance(value, str):
+                raise ValueError(f"{name} takes a list, such as [{value!r}].")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Table:
-    """The numbers of a file, with what leads back to its rows and columns."""
+    r"""The numbers of a file, with what leads back to its rows and columns.
 
-    values: Tensor  #: (N, D), or (N, C, H, W) for images; always finite
-    names: list[str]  #: one for each value of a row
-    labels: Tensor | None  #: 1 marks an anomaly
-    rows: list[int]  #: as a spreadsheet numbers them in text files and workbooks; from 0 elsewhere
-    ids: dict[str, list[str]]  #: the columns that are carried along as text
-    notes: list[str]  #: what was done with each column, and with each row that was not used
-    schema: Any  #: plain data that makes ``read_table`` give another file the same features
+    Args:
+        values: `(N, D)`, or `(N, C, H, W)` for images. They are finite, and float32 unless that would blur them.
+        names: One for each value of a row. A category's feature is called `column=category`.
+        labels: `(N,)`, with 1 for an anomaly and 0 for any other row, or None if there is no label.
+        rows: The N rows' numbers: as a spreadsheet shows them for text files and workbooks, and from 0 elsewhere.
+        ids: The columns that are carried along to the scores, each as N texts.
+        notes: What was done with each column, and with each row that was not used.
+        schema: Plain data that makes `read_table` give another file the same features. It is None in a table
+            that was not read from a file.
 
+    Examples:
+        >>> from pathlib import Path
+        >>> from torch_mcde.tables import read_table
+        >>> _ = Path("parts.csv").write_text("id,colour,mass\nA,red,1\nB,blue,2\nC,red,\nD,blue,6\n")
+        >>> table = read_table("parts.csv")
+        >>> table.names
+        ['colour=blue', 'colour=red', 'mass']
+        >>> table.values
+        tensor([[0., 1., 1.],
+                [1., 0., 2.],
+                [0., 1., 2.],
+                [1., 0., 6.]])
+        >>> table.rows
+        [2, 3, 4, 5]
+        >>> table.ids
+        {'id': ['A', 'B', 'C', 'D']}
+        >>> table.notes[-1]
+        'Missing cells were filled with the fitted median: mass (1).'
+    """
 
-@dataclass(kw_only=True)
-class Frame:
-    """A file's named columns, of trimmed text or of numbers, before any of them has a role."""
-
-    columns: dict[str, pa.ChunkedArray]
-    rows: np.ndarray
-    named: bool = True  # False if the names are only positions
-    label: str | None = None  # the label column, where the format itself marks one
-    separator: str | None = None
-
-
-def check_size(**sizes: int) -> None:
-    """Refuse an input that is above one of the ``LIMITS``."""
-    for name, size in sizes.items():
-        if size > LIMITS[name]:
-            raise ValueError(f"it has more than {LIMITS[name]:,} {name}, which is the limit. Use a part of it.")
-
-
-def listing(items: Sequence[Any] | np.ndarray, most: int = 8) -> str:
-    """Return the first few items as a phrase."""
-    more = f" and {len(items) - most:,} more" if len(items) > most else ""
-    return ", ".join(str(item)[:60] for item in items[:most]) + more
-
-
-def name_rows(rows: Sequence[int] | np.ndarray) -> str:
-    """Return "row 3" or "rows 3, 8"."""
-    return f"row{'s' * (len(rows) > 1)} {listing(rows, 5)}"
+    values: Tensor
+    names: list[str]
+    labels: Tensor | None
+    rows: list[int]
+    ids: dict[str, list[str]]
+    notes: list[str]
+    schema: Schema | None

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torch_mcde.tables import read_table, write_scores
-from torch_mcde.tables.cells import number
+from torch_mcde.tables.cells import parse_number
 
 STYLES = [("", "."), (",", "."), ("'", "."), ("", ","), (".", ","), ("\u00a0", ",")]  # thousands, decimal mark
 TEXTS = st.text(st.sampled_from(list("ab é,;|\t\"'\n=-1.")), max_size=12)
@@ -41,7 +41,7 @@ def save(path, rows, separator=",", end="\n", encoding="utf-8", quoting=csv.QUOT
 @settings(max_examples=300)
 @given(st.integers(-(10**12), 10**12), st.sampled_from(STYLES), st.sampled_from(".,"))
 def test_a_number_that_shows_its_mark_ignores_the_guess(cents, style, guess):
-    assert number(spell(cents, style), guess) == (cents / 100, "")
+    assert parse_number(spell(cents, style), guess) == (cents / 100, "")
 
 
 @settings(max_examples=200)

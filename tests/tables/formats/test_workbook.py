@@ -1,0 +1,26 @@
+"""Workbooks."""
+
+import datetime
+
+import pytest
+
+from tests.tables.samples import said, workbook
+from torch_mcde.tables import ReadOptions, read_table
+
+
+def test_typed_cells_and_sheets(tmp_path):
+    day = datetime.datetime(2024, 1, 31)
+    data = [["id", "day", "a", "b", "ok"], [1001, day, 1.125, "0,5", True], [1007, day, 2.375, "1,5", False]]
+    table = read_table(workbook(tmp_path / "a.xlsx", notes=[["Made by sales"]], data=data))
+    assert table.values.tolist() == [[1.125, 0.5, 1], [2.375, 1.5, 0]]
+    assert table.ids == {"id": ["1001", "1007"], "day": ["2024-01-31"] * 2}
+    path = workbook(tmp_path / "b.xlsx", May=[["a"], [1], [2]], June=[["a"], [3], [4]])
+    with pytest.raises(ValueError, match="--sheet with one of: May, June"):
+        read_table(path)
+    assert read_table(path, options=ReadOptions(sheet="june")).values.tolist() == [[3], [4]]
+
+
+def test_a_formula_without_a_value_is_not_taken_for_an_empty_cell(tmp_path):
+    table = read_table(workbook(tmp_path / "a.xlsx", data=[["a", "b"], [1, "=A2*2"], [2, "=A3*2"]]))
+    assert table.names == ["a"]
+    assert said(table, "formula")

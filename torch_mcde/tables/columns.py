@@ -1,0 +1,123 @@
+"""The rules of `cells.py` on whole columns. Arrow does the usual cells, and Python only the rest."""
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from torch_mcde.tables.cells import YES_OR_NO, parse_number, proven_mark, to_word
+
+_MARK_VOTES = 5  # the cells that decide a column's decimal mark
+_MARK_FIRST_LOOK = 20  # so many cells nearly always hold those votes
+_MARK_CANDIDATES = 1000  # the most cells with a point or a comma that are asked for one
+
+_COMMON_GAPS = ["", "NA", "NULL"]  # these stay on Arrow's path; other spellings take Python's
+_TRIAL_CELLS = 100
+_PLAIN_NUMBER = r"^-?\d+(\.\d+)?(e[-+]?\d+)?$"
+
+
+@dataclass(frozen=True)
+class ParsedNumbers:
+    """A column read as numbers.
+
+    Attributes:
+        values: `(N,)` float64, with NaN for each missing or bad cell.
+        bad: `(N,)`, True for the cells that hold something, but no finite number in the column's unit.
+    """
+
+    values: np.ndarray
+    bad: np.ndarray
+
+
+def is_text(column: pa.ChunkedArray) -> bool:
+    """Tell whether a column holds text, as all those of a text file or a workbook do."""
+    return column.type == pa.string()
+
+
+def as_text(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Return any column as text, with "" for a null."""
+    return column.cast(pa.string()).fill_null("")
+
+
+def matches(column: pa.ChunkedArray, pattern: str) -> np.ndarray:
+    """Return which cells of a text column match a regular expression, in any letter case."""
+    return pc.match_substring_regex(column, pattern, ignore_case=True).to_numpy()
+
+
+def map_cells(column: pa.ChunkedArray, function: Callable[[str], object], dtype: type) -> np.ndarray:
+    """Apply a function to every cell's text, at the cost of one call for each distinct text."""
+    texts = as_text(column)
+    distinct = pc.unique(texts)
+    results: np.ndarray = np.array([function(text) for text in distinct.to_pylist()], dtype)
+    return results[pc.index_in(texts, distinct).to_numpy()]
+
+
+def decimal_mark(column: pa.ChunkedArray) -> str | None:
+    """Return a column's own decimal mark: that of most of the first cells that prove one. A tie gives the point."""
+    if not is_text(column):
+        return None
+    votes = _mark_votes(column[:_MARK_FIRST_LOOK])
+    if len(votes) < _MARK_VOTES:
+        votes = _mark_votes(column)
+    if not votes:
+        return None
+    return max([".", ","], key=votes.count)
+
+
+def _mark_votes(column: pa.ChunkedArray) -> list[str]:
+    has_mark = pc.or_(pc.match_substring(column, "."), pc.match_substring(column, ","))
+    candidates = column.filter(has_mark)[:_MARK_CANDIDATES].to_pylist()
+    votes = filter(None, map(proven_mark, candidates))
+    return list(itertools.islice(votes, _MARK_VOTES))
+
+
+def parse_numbers(column: pa.ChunkedArray, decimal: str, unit: str = "") -> ParsedNumbers:
+    """Read a column as numbers. A cell may leave out the `unit`, but may not have another."""
+    castable = _castable(column, decimal)
+    try:
+        castable[:_TRIAL_CELLS].cast(pa.float64(), safe=False)  # a cast that fails is slow, so fail on a few cells
+        values = castable.cast(pa.float64(), safe=False).to_numpy()
+    except pa.ArrowInvalid:
+        values = _parse_mixed(column, castable, decimal, unit)
+    bad = np.isinf(values)
+    return ParsedNumbers(values=np.where(bad, np.nan, values), bad=bad)
+
+
+def _castable(column: pa.ChunkedArray, decimal: str) -> pa.ChunkedArray:
+    """Return a column as Arrow casts it: with decimal points, and with nulls for the common gaps."""
+    if not is_text(column):
+        return column
+    if decimal == ",":
+        column = pc.replace_substring(column, ".", "_")  # a point may mark thousands here, so its cast must fail
+        column = pc.replace_substring(column, ",", ".")
+    gaps = pc.is_in(column, pa.array(_COMMON_GAPS))
+    if pc.any(gaps).as_py():
+        column = pc.if_else(gaps, None, column)
+    return column
+
+
+def _parse_mixed(column: pa.ChunkedArray, castable: pa.ChunkedArray, decimal: str, unit: str) -> np.ndarray:
+    """Read a column of which Arrow can cast only a part. A missing cell gives NaN, and a bad one infinity.
+
+    Yes and no count as 1 and 0, unless the column has other plain numbers than these.
+    """
+    plain = matches(castable.fill_null(""), _PLAIN_NUMBER)
+    values = np.zeros(len(column))
+    values[plain] = castable.filter(plain).cast(pa.float64()).to_numpy()
+    known_words = YES_OR_NO if np.isin(values, (0, 1)).all() else {}
+
+    def parse_cell(text: str) -> float:
+        number = parse_number(text, decimal)
+        if number and number.unit in ("", unit):
+            return number.value
+        word = to_word(text)
+        if not word:
+            return math.nan
+        return known_words.get(word, math.inf)
+
+    values[~plain] = map_cells(column.filter(~plain), parse_cell, float)
+    return values

@@ -1,0 +1,85 @@
+"""Making the features of columns whose roles are settled."""
+
+import numpy as np
+
+from torch_mcde.tables.cells import to_word
+from torch_mcde.tables.columns import ParsedNumbers, map_cells
+from torch_mcde.tables.convert.decimal_marks import DecimalMarks
+from torch_mcde.tables.convert.precision import is_huge
+from torch_mcde.tables.convert.summary import NUMBERS, NUMBERS_WITH_COMMA, Summary
+from torch_mcde.tables.limits import check_limit
+from torch_mcde.tables.phrases import name_rows
+from torch_mcde.tables.raw import RawTable
+from torch_mcde.tables.schema import CategoryFeature, NumberFeature, Precision
+
+_MISSING_CATEGORY = "(missing)"
+
+
+class FeatureBuilder:
+    """Gathers the features of a table of N rows, column by column.
+
+    Its methods take a column's `name` in this table, which may be spelled otherwise than in the schema's `feature`.
+
+    Attributes:
+        raw: The table.
+        notes: The list that gains a sentence for each column with unusable cells.
+        marks: The columns' decimal marks.
+        summary: What became of each column so far.
+        features: The features so far, each `(N,)`.
+        names: Their names.
+        has_value: `(N,)`, True for the rows that have a value of their own in some feature.
+    """
+
+    def __init__(self, raw: RawTable, decimal: str | None, notes: list[str]) -> None:
+        self.raw = raw
+        self.notes = notes
+        self.marks = DecimalMarks(raw, decimal)
+        self.summary = Summary()
+        self.features: list[np.ndarray] = []
+        self.names: list[str] = []
+        self.has_value = np.zeros(len(raw.rows), bool)
+
+    def add_numbers(self, name: str, feature: NumberFeature, numbers: ParsedNumbers) -> None:
+        """Add a column of numbers. Its missing and bad cells are filled, in place, with the fitted median."""
+        if numbers.bad.any():
+            cells = self.name_cells(name, numbers.bad)
+            self.notes.append(f"{name}: not a finite number, so counted as missing, in {cells}.")
+        missing = np.isnan(numbers.values)
+        if missing.any():
+            numbers.values[missing] = feature["fill"]
+            self.summary.add("Missing cells were filled with the fitted median", f"{name} ({missing.sum():,})")
+
+        self.features.append(numbers.values)
+        self.names.append(feature["name"])
+        self.has_value |= ~missing
+        self.summary.add(NUMBERS_WITH_COMMA if self.marks.of(name) == "," else NUMBERS, name)
+
+    def add_categories(self, name: str, feature: CategoryFeature) -> None:
+        """Add a 0/1 feature for each fitted category of a column. A new category is 0 in all of them."""
+        categories = feature["categories"]
+        words = map_cells(self.raw.columns[name], to_word, object)
+        check_limit("values", len(words) * (len(self.features) + len(categories)))
+        indicators = [words == category for category in categories]
+        is_new = ~np.any(indicators, axis=0)
+        if is_new.any():
+            example = words[is_new][0] or _MISSING_CATEGORY
+            self.notes.append(f"{name}: in no fitted category, in {name_rows(self.raw.rows[is_new], example)}.")
+
+        self.features += indicators
+        self.names += [f"{feature['name']}={category or _MISSING_CATEGORY}" for category in categories]
+        self.has_value |= words != ""
+        self.summary.add("Categories, with a 0/1 feature for each", f"{name} ({len(categories)})")
+
+    def name_cells(self, name: str, mask: np.ndarray) -> str:
+        """Return a phrase with the rows of some cells of a column, and the text of the first."""
+        first = self.raw.columns[name][int(mask.argmax())]
+        return name_rows(self.raw.rows[mask], str(first))
+
+    def matrix(self, mask: np.ndarray, precision: Precision) -> np.ndarray:
+        """Return the features of some rows, side by side. A huge value gets float64, whatever the schema says."""
+        if any(is_huge(values) for values in self.features):
+            precision = "float64"
+        matrix = np.empty((np.count_nonzero(mask), len(self.features)), precision)
+        for position, values in enumerate(self.features):
+            matrix[:, position] = values[mask]
+        return matrix

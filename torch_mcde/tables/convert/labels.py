@@ -1,0 +1,108 @@
+"""Which column holds the labels, and which of them mean "anomaly"."""
+
+import numpy as np
+import pyarrow as pa
+import torch
+
+from torch_mcde.tables.cells import YES_OR_NO, parse_number, to_word
+from torch_mcde.tables.columns import as_text, map_cells
+from torch_mcde.tables.names import find_column
+from torch_mcde.tables.phrases import listing
+from torch_mcde.tables.raw import RawTable
+from torch_mcde.tables.request import Request
+
+_YES = {word for word, value in YES_OR_NO.items() if value == 1}
+_NO = YES_OR_NO.keys() - _YES
+_CLEARLY_NORMAL = {"normal", "inlier", "nominal", "benign", "good", "ok"}  # beside these, unknown words are anomalies
+_NORMAL = _NO | _CLEARLY_NORMAL | {"negative", "legit", "genuine", "healthy", "pass"}
+_ANOMALOUS = _YES | {"o", "x", "anomaly", "anomalous", "abnormal", "outlier", "positive", "fraud", "fault", "fail"}
+
+_OUTLIER_OR_NORMAL = {"o", "n"}
+_SAMPLE_CELLS = 1000
+
+
+def choose_label(raw: RawTable, request: Request, notes: list[str]) -> str | None:
+    """Return the column that the user named as the label, or else one that the input marks as such."""
+    if request.label is not None:
+        return find_column(request.label, raw)
+    if raw.label:
+        return _keep_if_clear(raw, raw.label, request.options.anomaly_value, notes)
+    return _last_column_of_o_and_n(raw)
+
+
+def _keep_if_clear(raw: RawTable, name: str, anomaly_values: list[str] | None, notes: list[str]) -> str | None:
+    """Labels that nobody asked for, such as y beside X, are dropped from the table if their meaning is unclear."""
+    try:
+        read_labels(name, raw.columns[name], raw.rows, anomaly_values, notes=[])
+    except ValueError:
+        notes.append(f"Not used: {name}. To evaluate against it, give --anomaly-value.")
+        del raw.columns[name]
+        return None
+    return name
+
+
+def _last_column_of_o_and_n(raw: RawTable) -> str | None:
+    """In a table without names, a last column of o and n is the label."""
+    if raw.has_names or not raw.columns:
+        return None
+    name = list(raw.columns)[-1]
+    cells = as_text(raw.columns[name][:_SAMPLE_CELLS]).to_pylist()
+    return name if set(cells) <= _OUTLIER_OR_NORMAL else None
+
+
+def read_labels(
+    name: str, column: pa.ChunkedArray, rows: np.ndarray, anomaly_values: list[str] | None, notes: list[str]
+) -> torch.Tensor:
+    """Return `(N,)`, with 1 for each anomaly and 0 for each other row. `anomaly_values` overrule the usual meanings."""
+    words = map_cells(column, _spelling, object)
+    if anomaly_values:
+        anomalous = _given_anomalies(words, anomaly_values, notes)
+    else:
+        anomalous = _usual_anomalies(name, words, rows)
+
+    labels = torch.tensor([word in anomalous for word in words], dtype=torch.int64)
+    meaning = f" ({listing(sorted(anomalous))})" if anomalous else ""
+    notes.append(f"Label, for evaluation only: {name}. Anomalies{meaning}: {int(labels.sum()):,} of {len(labels):,}.")
+    return labels
+
+
+def _spelling(text: str) -> str:
+    """Return the form in which labels are compared, in which 1, 1.0 and '1' are the same."""
+    number = parse_number(text.strip("'"))
+    if number and not number.unit:
+        return f"{number.value:.15g}"
+    return to_word(text)
+
+
+def _given_anomalies(words: np.ndarray, anomaly_values: list[str], notes: list[str]) -> set[str]:
+    """Return those of the user's values that occur."""
+    seen = set(words)
+    anomalous = seen & {_spelling(str(value)) for value in anomaly_values}
+    if not anomalous:
+        notes.append(f"No row has the label {listing(anomaly_values)}. The labels are: {listing(sorted(seen))}.")
+    return anomalous
+
+
+def _usual_anomalies(name: str, words: np.ndarray, rows: np.ndarray) -> set[str]:
+    """Return the labels that mark anomalies by their usual meanings, or refuse labels that have none."""
+    seen = set(words)
+    filled = seen - {""}
+    if "" in seen and not _marks_only_anomalies(filled):
+        row = rows[words == ""][0]
+        raise ValueError(f"row {row} has no label in {name}. Fill it in, or give --anomaly-value to call it normal.")
+    if _follows_scikit_learn(seen, words):
+        return {"-1"}
+    all_are_known = filled <= _NORMAL | _ANOMALOUS
+    if all_are_known or filled & _CLEARLY_NORMAL:
+        return filled - _NORMAL
+    raise ValueError(f"which of the labels in {name} marks an anomaly: {listing(sorted(seen))}? Give --anomaly-value.")
+
+
+def _marks_only_anomalies(filled: set[str]) -> bool:
+    """Blank labels are normal if there are others, and all of those mean "anomaly", as x does."""
+    return len(filled) > 0 and filled <= _ANOMALOUS
+
+
+def _follows_scikit_learn(seen: set[str], words: np.ndarray) -> bool:
+    """Among 1 and -1, it is -1 that marks the anomalies, provided that it is the rarer."""
+    return seen == {"-1", "1"} and int(np.sum(words == "-1")) < len(words) / 2

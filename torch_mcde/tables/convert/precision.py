@@ -1,0 +1,43 @@
+"""Whether float32 is enough for a table's features."""
+
+import numpy as np
+
+from torch_mcde.tables.schema import Precision
+
+_HUGE = 1e15  # beyond this, sums of squares come close to float32's largest number
+_WHOLE_NUMBER_ERROR = 0.5
+_TOLERATED_ERROR = 1e-5  # as a share of a feature's spread
+_QUARTILE_SAMPLE = 1000
+
+
+def choose_precision(features: list[np.ndarray]) -> Precision:
+    """Return float32, unless one of the features needs more."""
+    if any(_needs_float64(values) for values in features):
+        return "float64"
+    return "float32"
+
+
+def is_huge(values: np.ndarray) -> bool:
+    """Tell whether a feature is too large for arithmetic in float32."""
+    return np.abs(values).max() > _HUGE
+
+
+def _needs_float64(values: np.ndarray) -> bool:
+    """Tell whether float32 would overflow, change a whole number, or blur the differences between the values."""
+    if values.dtype == bool:
+        return False
+    if is_huge(values):
+        return True
+    error = np.abs(values.astype(np.float32) - values)
+    if not error.any():
+        return False
+    if error.max() >= _WHOLE_NUMBER_ERROR:
+        return True
+    return bool(np.median(error) > _TOLERATED_ERROR * _spread(values))
+
+
+def _spread(values: np.ndarray) -> float:
+    """Return the interquartile range, or else the range. A constant has no differences to blur, and gives infinity."""
+    step = max(1, len(values) // _QUARTILE_SAMPLE)
+    lower, upper = np.quantile(values[::step], [0.25, 0.75])
+    return (upper - lower) or np.ptp(values) or np.inf

@@ -1,0 +1,85 @@
+"""Excel's .xlsx and .xlsm workbooks. A sheet's cells become text, and are then read like those of a text file."""
+
+import contextlib
+import itertools
+import re
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pyarrow.compute as pc
+
+from torch_mcde.tables.cells import AMBIGUOUS_NUMBER, is_number
+from torch_mcde.tables.formats.containers import check_unpacked_size, choose_part
+from torch_mcde.tables.layout import find_table
+from torch_mcde.tables.layout.grid import Grid, transpose
+from torch_mcde.tables.raw import RawTable
+from torch_mcde.tables.request import Request
+
+if TYPE_CHECKING:
+    from openpyxl import Workbook
+
+_SAMPLE_ROWS = 200  # the rows in which a sheet's numbers are counted
+_AMBIGUOUS_NUMBER = re.compile(AMBIGUOUS_NUMBER)
+
+
+def read_workbook(path: Path, request: Request, notes: list[str]) -> RawTable:
+    """Read one sheet of a workbook. A formula gives the value that was saved with it."""
+    with _open_workbook(path) as book:
+        names = [sheet.title for sheet in book.worksheets]
+        name = choose_part(names, likely=_likely_sheets(book), wanted=request.options.sheet, kind="sheet", notes=notes)
+        columns, _ = transpose(_text_rows(book[name]))
+    raw = find_table(Grid(columns), request.options.header_row, notes)
+
+    has_empty_column = any(pc.max(column).as_py() == "" for column in raw.columns.values())
+    if has_empty_column:
+        notes.append(
+            "A formula that was never calculated reads as empty. Saving it in a spreadsheet program mends that."
+        )
+    return raw
+
+
+@contextlib.contextmanager
+def _open_workbook(path: Path) -> Iterator["Workbook"]:
+    import openpyxl  # only this format pays for the import
+
+    check_unpacked_size(path)
+    with warnings.catch_warnings(), path.open("rb") as file:
+        warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
+        with contextlib.closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book:
+            yield book
+
+
+def _likely_sheets(book: "Workbook") -> list[str]:
+    """Return the visible sheet with the most numbers in its first rows, and any that has at least half as many."""
+    counts = {sheet.title: _count_numbers(sheet) for sheet in book.worksheets if sheet.sheet_state == "visible"}
+    most = max(counts.values(), default=0)
+    return [name for name, count in counts.items() if count >= most / 2]
+
+
+def _count_numbers(sheet: Any) -> int:
+    rows = itertools.islice(_text_rows(sheet), _SAMPLE_ROWS)
+    return sum(1 for row in rows for cell in row if is_number(cell))
+
+
+def _text_rows(sheet: Any) -> Iterator[list[str]]:
+    """Yield each row's cells as text, up to the last that is filled."""
+    sheet.reset_dimensions()  # some programs store a wrong size
+    for row in sheet.iter_rows(values_only=True):
+        cells = [_cell_text(cell) for cell in row]
+        while cells and not cells[-1]:
+            cells.pop()
+        yield cells
+
+
+def _cell_text(cell: object) -> str:
+    """Return a typed cell as text that reads back as the same value."""
+    if cell is None:
+        return ""
+    if not isinstance(cell, float):
+        return str(cell).removesuffix(" 00:00:00")  # a date is stored as its midnight
+    text = repr(cell)
+    if _AMBIGUOUS_NUMBER.match(text):
+        return text + "0"  # a fourth decimal keeps 1.234 from being taken for thousands
+    return text.removesuffix(".0")

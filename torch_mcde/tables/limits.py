@@ -1,0 +1,13 @@
+"""The largest input that is read. All of it is held in memory."""
+
+from typing import Literal
+
+Measure = Literal["bytes", "columns", "values"]
+
+LIMITS: dict[Measure, int] = {"bytes": 4_000_000_000, "columns": 100_000, "values": 500_000_000}
+
+
+def check_limit(measure: Measure, size: int) -> None:
+    """Refuse an input that has too many bytes, columns or values."""
+    if size > LIMITS[measure]:
+        raise ValueError(f"it has more than {LIMITS[measure]:,} {measure}, which is the limit. Use a part of it.")
