@@ -7,8 +7,17 @@ import importlib
 import sys
 from types import ModuleType
 
-# For each module that is gone: its classes, and the modules that hold them now.
+# For each module that is gone: its classes, and the modules that hold them now. "module:Name" gives a new name too.
 MOVED = {
+    "torch_mcde.lightning.autoencoders": {
+        "Autoencoder": "torch_mcde.encoders.autoencoders",
+        "ConvAutoencoder": "torch_mcde.encoders.autoencoders",
+        "Denoising": "torch_mcde.encoders.autoencoders",
+        "MLPAutoencoder": "torch_mcde.encoders.autoencoders",
+        "VariationalAutoencoder": "torch_mcde.encoders.autoencoders",
+        "_Scaling": "torch_mcde.encoders.scaling:Scaling",
+    },
+    "torch_mcde.lightning.calibration": {"Calibration": "torch_mcde.outliers.signals:FittedSignals"},
     "torch_mcde.preprocess": {"Preprocess": "torch_mcde.core.preprocess"},
     "torch_mcde.integration": {"Normalizer": "torch_mcde.core.integration"},
     "torch_mcde.distribution": {"DensityDistribution": "torch_mcde.density.distribution"},
@@ -23,7 +32,8 @@ class _ForwardingModule(ModuleType):
         homes = MOVED[self.__name__]
         if name not in homes:
             raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
-        return getattr(importlib.import_module(homes[name]), name)
+        module, _, new_name = homes[name].partition(":")
+        return getattr(importlib.import_module(module), new_name or name)
 
 
 def forward_moved_modules() -> None:

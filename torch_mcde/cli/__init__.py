@@ -1,11 +1,16 @@
-"""The ``torch-mcde`` command."""
+"""The `torch-mcde` command. This file chooses the subcommand, and turns failures into exit statuses.
 
+It imports the others only when they are needed, so that the help and Ctrl-C do not wait for torch.
+"""
+
+import contextlib
 import os
 import pickle
 import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
+_COMMANDS = ("detect", "fit", "validate", "test", "predict")
 _HELP = """\
 usage: torch-mcde COMMAND [--help] ...
 
@@ -18,46 +23,74 @@ commands:
   test      log a checkpoint's metrics on the test rows
   predict   write a checkpoint's scores to a CSV file"""
 
+_SUCCESS = 0
+_FAILURE = 1
+_WRONG_ARGUMENTS = 2
+_INTERRUPTED = 130  # as shells report Ctrl-C
+
+# What a user's input or machine can cause. Any other error is a bug, and keeps its traceback.
+_EXPECTED_ERRORS = (ValueError, OSError, ImportError, MemoryError, pickle.UnpicklingError)
+
 
 def main(args: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status."""
     args = list(sys.argv[1:] if args is None else args)
-    if args[:1] in (["-h"], ["--help"]):
+    command = args[0] if args else None
+    if command in ("-h", "--help"):
         print(_HELP)
-        return 0
-    if not args or args[0] not in ("detect", "fit", "validate", "test", "predict"):
+        return _SUCCESS
+    if command not in _COMMANDS:
         print(_HELP, file=sys.stderr)
-        return 2
-    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # a kill cleans up as Ctrl-C does
+        return _WRONG_ARGUMENTS
+
     try:
-        _run(args)
-    except (KeyboardInterrupt, SystemExit) as error:
-        # Lightning turns Ctrl-C into an exit of its own.
-        if isinstance(error, SystemExit) and not isinstance(error.__context__, KeyboardInterrupt):
-            raise
+        with _stops_as_keyboard_interrupt():
+            if command == "detect":
+                _run_detect(args[1:])
+            else:
+                _run_lightning_cli(args)
+    except KeyboardInterrupt:
         print("torch-mcde: interrupted.", file=sys.stderr)
-        return 130
-    except (ValueError, OSError, ImportError, MemoryError, pickle.UnpicklingError) as error:
+        return _INTERRUPTED
+    except _EXPECTED_ERRORS as error:
         if os.environ.get("TORCH_MCDE_TRACEBACK"):
             raise
         print(f"torch-mcde: error: {str(error) or type(error).__name__}", file=sys.stderr)
-        return 1
+        return _FAILURE
+    return _SUCCESS
+
+
+@contextlib.contextmanager
+def _stops_as_keyboard_interrupt() -> Iterator[None]:
+    """Make Ctrl-C and SIGTERM both raise `KeyboardInterrupt`, so that a kill cleans up too."""
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    except SystemExit as error:
+        if isinstance(error.__context__, KeyboardInterrupt):  # Lightning turns Ctrl-C into an exit of its own
+            raise KeyboardInterrupt from error
+        raise
     finally:
         for number, handler in handlers.items():
             signal.signal(number, handler)
-    return 0
 
 
-def _run(args: list[str]) -> None:
+def _run_detect(args: list[str]) -> None:
     from torch_mcde.cli.arguments import parse
 
-    options = parse(args[1:]) if args[0] == "detect" else None  # before the slow imports, for --help
+    arguments = parse(args)  # before Lightning loads, which --help does not need
 
-    from torch_mcde.cli import detect, training
+    from torch_mcde.cli.console import quiet
+    from torch_mcde.cli.detect import detect
 
-    with training.quiet():
-        if options is None:
-            training.DetectorCLI(args)
-        else:
-            detect.run(options)
+    with quiet():
+        detect(arguments)
+
+
+def _run_lightning_cli(args: list[str]) -> None:
+    from torch_mcde.cli.console import quiet
+    from torch_mcde.cli.lightning_cli import DetectorCLI
+
+    with quiet():
+        DetectorCLI(args)

@@ -1,55 +1,61 @@
-"""The arguments of ``torch-mcde detect``."""
+"""The arguments of `torch-mcde detect`."""
 
 import argparse
 import dataclasses
 import typing
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
+from torch_mcde.inputs import MIN_ROWS, check_share
 from torch_mcde.tables import ReadOptions
 
-_FITTING = ("encoder", "novelty", "geometry", "max_points", "seed")
+_FITTING = {"encoder", "novelty", "geometry", "max_points", "seed"}
+_READING = [field.name for field in dataclasses.fields(ReadOptions)]
+
+# The arguments that would be ignored, and are therefore refused.
+_NEED_A_FILE = {"run", "label", *_READING}
+_EXCLUDED_BY = {"run": {"config", *_FITTING}, "config": {"file", *_FITTING}}
 
 
-def _rate(text: str) -> float:
-    if not 0 < float(text) < 1:
-        raise argparse.ArgumentTypeError(f"must be between 0 and 1, such as 0.05 for 5% (got {text})")
-    return float(text)
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class DetectArguments:
+    """A field for each flag, with None for those that were not given."""
+
+    file: Path | None
+    out: Path | None
+    overwrite: bool
+    label: str | None
+    alarm_rate: float | None
+    run: Path | None
+    config: Path | None
+    encoder: str | None
+    novelty: bool | None
+    geometry: str | None
+    max_points: int | Literal["all"] | None
+    seed: int | None
+    read_options: dict[str, Any]  # only the fields of `ReadOptions` that were given, as a config holds them
 
 
-def _cap(text: str) -> int | str:
-    if text != "all" and not (text.isdecimal() and int(text) >= 3):
-        raise argparse.ArgumentTypeError(f'must be "all" or a whole number of at least 3 (got {text})')
-    return text if text == "all" else int(text)
-
-
-def _flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
-
-
-def _reader_flag(hint: Any) -> dict[str, Any]:
-    """Return how argparse takes an optional field of this type."""
-    kinds = {typing.get_origin(kind) or kind for kind in typing.get_args(hint) or [hint]}
-    if bool in kinds:
-        return {"action": argparse.BooleanOptionalAction}
-    if kinds & {list, tuple}:
-        return {"action": "append"}
-    return {"type": int if int in kinds and str not in kinds else str}
-
-
-def parse(args: list[str]) -> argparse.Namespace:
-    """Parse the arguments. Those that were not given are None; the reader's are gathered in ``options``."""
+def parse(args: list[str]) -> DetectArguments:
+    """Parse the arguments that follow `detect`, or exit with a message."""
     parser = argparse.ArgumentParser(
         prog="torch-mcde detect", description="Score the rows of a file, and write a report on the odd ones."
     )
+    _add_main_flags(parser)
+    _add_fitting_flags(parser)
+    _add_reading_flags(parser)
+
+    values = vars(parser.parse_args(args))
+    given = {name for name, value in values.items() if value is not None}
+    _refuse_ignored(parser, given)
+    read_options = {name: values[name] for name in _READING if name in given}
+    others = {name: value for name, value in values.items() if name not in _READING}
+    return DetectArguments(read_options=read_options, **others)
+
+
+def _add_main_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add(
-        "file",
-        nargs="?",
-        type=Path,
-        metavar="FILE",
-        help="a table or a folder of images (default: the digits)",
-    )
+    add("file", nargs="?", type=Path, metavar="FILE", help="a table or a folder of images (default: the digits)")
     add("--out", type=Path, metavar="DIR", help="where the results go (default: a new folder in runs/)")
     add("--overwrite", action="store_true", help="replace an earlier run in DIR")
     add("--label", metavar="COLUMN", help="the column that marks anomalies, for evaluation only")
@@ -57,6 +63,8 @@ def parse(args: list[str]) -> argparse.Namespace:
     add("--run", type=Path, metavar="DIR", help="score FILE with this saved run, and fit nothing")
     add("--config", type=Path, metavar="YAML", help="take the data and the model from a config")
 
+
+def _add_fitting_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("fitting").add_argument
     add("--encoder", choices=["none", "mlp", "conv", "vae"], help="default: none for tables, conv for images")
     add("--novelty", action="store_true", default=None, help="the rows of FILE are known to be normal")
@@ -64,17 +72,56 @@ def parse(args: list[str]) -> argparse.Namespace:
     add("--max-points", type=_cap, metavar="N", help='the most rows that the density stores, or "all"')
     add("--seed", type=int, help="for the autoencoder's training (default: 0)")
 
-    add = parser.add_argument_group("reading FILE", "Each is guessed unless you give it.").add_argument
+
+def _add_reading_flags(parser: argparse.ArgumentParser) -> None:
+    """Add a flag for each field of `ReadOptions`."""
+    group = parser.add_argument_group("reading FILE", "Each is guessed unless you give it.")
     hints = typing.get_type_hints(ReadOptions)
     for field in dataclasses.fields(ReadOptions):
-        add(_flag(field.name), help=field.metadata.get("help"), **_reader_flag(hints[field.name]))
+        group.add_argument(_spelling(field.name), help=field.metadata.get("help"), **_parsing_of(hints[field.name]))
 
-    parsed = parser.parse_args(args)
-    given = {name: value for name, value in vars(parsed).items() if value is not None}
-    parsed.options = {name: given[name] for name in hints if name in given}
-    if parsed.file is None and (stray := given.keys() & {"run", "label", *hints}):
-        parser.error(f"{_flag(min(stray))} needs a FILE")
-    for name, others in [("run", {"config", *_FITTING}), ("config", {"file", *_FITTING})]:
-        if name in given and (stray := given.keys() & others):
-            parser.error(f"--{name} cannot be combined with {_flag(min(stray)).replace('--file', 'FILE')}")
-    return parsed
+
+def _parsing_of(hint: Any) -> dict[str, Any]:
+    """Return the keywords that make argparse take an optional field of this type."""
+    alternatives = typing.get_args(hint) or [hint]
+    types = {typing.get_origin(alternative) or alternative for alternative in alternatives}
+    if bool in types:
+        return {"action": argparse.BooleanOptionalAction}
+    if list in types or tuple in types:
+        return {"action": "append"}
+    if int in types and str not in types:
+        return {"type": int}
+    return {"type": str}
+
+
+def _refuse_ignored(parser: argparse.ArgumentParser, given: set[str]) -> None:
+    needing_a_file = given & _NEED_A_FILE
+    if needing_a_file and "file" not in given:
+        parser.error(f"{_spelling(min(needing_a_file))} needs a FILE")
+    for name, excluded in _EXCLUDED_BY.items():
+        clashing = given & excluded
+        if name in given and clashing:
+            parser.error(f"{_spelling(name)} cannot be combined with {_spelling(min(clashing))}")
+
+
+def _spelling(name: str) -> str:
+    """Return an argument's name as the help shows it."""
+    if name == "file":
+        return "FILE"
+    return "--" + name.replace("_", "-")
+
+
+def _rate(text: str) -> float:
+    rate = float(text)
+    try:
+        return check_share("--alarm-rate", rate)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"must be between 0 and 1, such as 0.05 for 5% (got {text})") from None
+
+
+def _cap(text: str) -> int | Literal["all"]:
+    if text == "all":
+        return "all"
+    if not text.isdecimal() or int(text) < MIN_ROWS:
+        raise argparse.ArgumentTypeError(f'must be "all" or a whole number of at least {MIN_ROWS} (got {text})')
+    return int(text)

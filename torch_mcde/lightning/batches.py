@@ -1,88 +1,58 @@
-"""Rows out of users' data loaders: whole, once each and in order, however many processes share them."""
+"""Batches: the rows in those that users give, and the joining of those that the detector returns."""
 
-import functools
-import zlib
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar, cast
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
-from torch.utils.data import DataLoader, IterableDataset, SubsetRandomSampler
 
-Columns = dict[str, Tensor]  # tensors with one entry for each row
+# A TypedDict of tensors that each have one entry for each row, such as `Scores`.
+Columns = TypeVar("Columns", bound=Mapping[str, Any])
 
-
-def split(batch: Any) -> tuple[Tensor, Tensor | None]:
-    """Return the rows of a batch, and their labels if it has any."""
-    x, *rest = batch if isinstance(batch, tuple | list) else [batch]
-    if not isinstance(x, Tensor):
-        raise ValueError(f"A batch must be a tensor or a pair (rows, labels), not {type(x).__name__}.")
-    return x.unsqueeze(1) if x.ndim == 1 else x, rest[0] if rest else None
+# The most that one batch holds when rows are scored. They bound the memory of an encoder's activations.
+_MAX_VALUES = 2**21
+_MAX_ROWS = 2**15
 
 
-def batch_rows(x: Tensor) -> int:
+def rows_of(batch: Any) -> Tensor:
+    """Return the `(N, ...)` rows of a batch, which is a tensor or a pair (rows, labels)."""
+    rows = batch[0] if isinstance(batch, tuple | list) else batch
+    if not isinstance(rows, Tensor):
+        raise ValueError(f"A batch must be a tensor or a pair (rows, labels), not {type(rows).__name__}.")
+    if rows.ndim == 1:
+        return rows.unsqueeze(1)
+    return rows
+
+
+def labels_of(batch: Any) -> Tensor | None:
+    """Return the labels of a batch, if it has any."""
+    if isinstance(batch, tuple | list) and len(batch) > 1:
+        return batch[1]
+    return None
+
+
+def scoring_batch_size(x: Tensor) -> int:
     """Return how many of these rows to score at a time."""
-    return max(min(2**21 // x[0].numel(), 2**15), 1)
-
-
-@functools.cache
-def _multipliers(count: int) -> Tensor:
-    generator = torch.Generator().manual_seed(0)
-    return torch.randint(2**62, (count,), generator=generator, device="cpu") * 2 + 1
-
-
-def keys(x: Tensor) -> Tensor:
-    """Hash each row to 64 bits, by which it is known in whatever batch it comes."""
-    bits = x.detach().cpu().double().contiguous().view(-1).view(torch.int32).view(len(x), -1)
-    return (bits * _multipliers(bits.shape[1])).sum(1)
-
-
-def checksum(keys: Tensor) -> int:
-    """Hash a sequence of rows, given their keys."""
-    return zlib.crc32(keys.numpy().tobytes())
-
-
-def row_indices(loader: Any) -> Sequence[int]:
-    """Return the indices of the rows that a loader draws from its data set."""
-    if not isinstance(loader, DataLoader) or isinstance(loader.dataset, IterableDataset):
-        raise ValueError("The detector needs one DataLoader on a map-style data set, such as a TensorDataset.")
-    if isinstance(loader.sampler, SubsetRandomSampler):
-        return sorted(int(index) for index in loader.sampler.indices)
-    return range(len(loader.dataset))  # type: ignore[arg-type]
-
-
-def read(loader: DataLoader, indices: Sequence[int]) -> Iterator[Tensor]:
-    """Yield these rows of a loader's data set in order, and leave the global random state alone."""
-    for batch in DataLoader(
-        loader.dataset,
-        batch_size=max(loader.batch_size or 1, 256),
-        sampler=indices,
-        collate_fn=loader.collate_fn,
-        num_workers=loader.num_workers,
-        generator=torch.Generator(),
-    ):
-        yield split(batch)[0]
+    row_size = x[0].numel()
+    return max(1, min(_MAX_VALUES // row_size, _MAX_ROWS))
 
 
 def concatenate(batches: Sequence[Columns]) -> Columns:
     """Join batches end to end."""
-    return {name: torch.cat([batch[name] for batch in batches]) for name in batches[0]}
+    return cast(Columns, {name: torch.cat([batch[name] for batch in batches]) for name in batches[0]})
 
 
-def gather(batches: Sequence[Columns], indices: Sequence[int]) -> Columns:
-    """Join the batches of all processes, on the CPU, in the order of the rows' ``indices``.
+def select(columns: Columns, index: Tensor) -> Columns:
+    """Return the rows at these places."""
+    return cast(Columns, {name: column[index] for name, column in columns.items()})
 
-    The shards may be uneven or empty. Rows that a distributed sampler repeated to even them are dropped.
-    """
-    shards: list[Any] = [[{name: value.cpu() for name, value in batch.items()} for batch in batches]]
-    if not dist.is_available() or not dist.is_initialized():
-        return concatenate(shards[0])
-    count = sum(len(next(iter(batch.values()))) for batch in batches)
-    mine, shards = (shards[0], list(indices[:count])), [None] * dist.get_world_size()
-    with torch.inference_mode(False):  # gloo writes the result from a thread that is not in this mode
-        dist.all_gather_object(shards, mine)
-    ordered, order = torch.tensor([index for _, part in shards for index in part], device="cpu").sort(stable=True)
-    order = order[ordered.diff(prepend=ordered[:1] - 1) > 0]
-    joined = concatenate([batch for part, _ in shards for batch in part])
-    return {name: value[order] for name, value in joined.items()}
+
+def to_cpu(columns: Columns) -> Columns:
+    """Return the same columns on the CPU."""
+    return cast(Columns, {name: column.cpu() for name, column in columns.items()})
+
+
+def count_rows(columns: Mapping[str, Any]) -> int:
+    """Return the length that all the columns have."""
+    first_column = next(iter(columns.values()))
+    return len(first_column)

@@ -1,54 +1,77 @@
 """The Lightning module that trains an encoder and scores rows by the density of their latents."""
 
-import contextlib
 import math
 from typing import Any, Literal
 
 import torch
 from lightning.pytorch import LightningModule
+from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 
-from torch_mcde import reductions, thresholds
-from torch_mcde.functional import batch_nll
-from torch_mcde.lightning import batches
-from torch_mcde.lightning.autoencoders import AUTOENCODERS, Autoencoder, Denoising
-from torch_mcde.lightning.batches import Columns
-from torch_mcde.lightning.calibration import Calibration
+from torch_mcde.encoders.autoencoders import AUTOENCODERS, Autoencoder, Denoising
+from torch_mcde.encoders.encoding import Encoding, encode
+from torch_mcde.encoders.loss import training_loss
+from torch_mcde.inputs import MIN_ROWS, check_share
+from torch_mcde.lightning.batches import labels_of, rows_of, to_cpu
+from torch_mcde.lightning.distributed import broadcast_buffers
+from torch_mcde.lightning.evaluation import Predictions, epoch_metrics, join_steps
+from torch_mcde.lightning.fitting import encode_training_rows, fit_scorer, weight_sums
 from torch_mcde.lightning.holdout import Holdout
-from torch_mcde.lightning.metrics import metrics
+from torch_mcde.lightning.optimization import adam_with_cosine_decay, zero_loss
+from torch_mcde.lightning.options import check_options, has_decoder
+from torch_mcde.lightning.scoring import Scores, Scoring
+from torch_mcde.lightning.training_rows import TrainingRows
 from torch_mcde.outliers import OutlierScorer
+from torch_mcde.outliers.row_keys import fingerprint, row_keys
+from torch_mcde.outliers.signals import FittedSignals, SignalName, stack_signals
 from torch_mcde.state import NotFittedError, Stored
 
-_SIGNALS = {"combined": slice(0, 2), "density": slice(0, 1), "reconstruction": slice(1, 2)}
-_SAMPLE = 2**24  # values, from which a built-in autoencoder takes its input scale
-
-
-def _finite(x: Tensor) -> Tensor:
-    if not x.isfinite().all():
-        raise ValueError("The rows hold NaN or infinite values.")
-    return x
+_NOT_FITTED = "The detector is not fitted. Call Trainer.fit, or load a checkpoint."
 
 
 class LatentAnomalyDetector(Stored, LightningModule):
     """Train an autoencoder, fit a density on its latents, and score rows. Higher is more anomalous.
 
+    The combined score is `(2 d + e) / 3`. There `d` is the scorer's score of a row's latents and `e` is the root
+    of its mean squared reconstruction error, each standardised by the held-out rows.
+
     A batch is a tensor of rows or a pair (rows, labels). Labels (1 = anomaly) only serve the metrics.
 
     Args:
         encoder: The name of a built-in autoencoder, which takes its shape from the data; "none", for rows
-            that need no encoding; an ``Autoencoder``; or any other module, which is used frozen.
+            that need no encoding; an `Autoencoder`; or any other module, which is used frozen.
         latent_dim: The number of latents of a built-in autoencoder, if a row has that many values.
-        scorer: Scores the latents. The default takes the training rows to be normal (``novelty=True``).
+        scorer: Scores the latents. The default takes the training rows to be normal (`novelty=True`).
         signal: What the score is made of. Without a decoder there is only the density.
         alarm_rate: The share of normal rows to flag. The default is the scorer's.
         holdout: The share of the training rows, up to 2,000 of them, that the autoencoder never trains
             on. They set the threshold.
         nll_weight: The weight of the latents' negative log-likelihood in the training loss.
         learning_rate: Adam's first learning rate, which falls to zero along a cosine.
+
+    Examples:
+        >>> from lightning.pytorch import Trainer
+        >>> from torch.utils.data import DataLoader
+        >>> normal = torch.randn(200, 2) @ torch.randn(2, 20)
+        >>> detector = LatentAnomalyDetector("mlp", latent_dim=4, alarm_rate=0.05)
+        >>> trainer = Trainer(max_epochs=5, accelerator="cpu", enable_progress_bar=False, enable_model_summary=False)
+        >>> trainer.fit(detector, DataLoader(normal, batch_size=64))
+        >>> detector.score(torch.stack([torch.zeros(20), torch.full((20,), 9.0)]))["anomaly"]
+        tensor([False,  True])
     """
 
+    # Checkpoints hold these three by their names.
     _saved = ("_kind", "_shape", "_checksum")
-    _apply = LightningModule._apply  # unlike a density, an encoder may run in half precision
+    _kind: str  # the encoder's name, or the name of its class
+    _shape: list[int] | None  # of one row, from the first fit on
+    _checksum: int | None  # the fingerprint of the fitted rows; None unless the density fits the encoder
+
+    # `setup` makes these for each fit.
+    _holdout: Holdout
+    _fitted_weight_sums: list[float] | None  # of the encoder, when the density was last fitted
+
+    # Passes over the hook of `Stored`: unlike a density, an encoder may run in half precision.
+    _apply = LightningModule._apply  # noqa: SLF001
 
     def __init__(
         self,
@@ -56,69 +79,71 @@ class LatentAnomalyDetector(Stored, LightningModule):
         *,
         latent_dim: int = 32,
         scorer: OutlierScorer | None = None,
-        signal: Literal["combined", "density", "reconstruction"] = "combined",
+        signal: SignalName = "combined",
         alarm_rate: float | None = None,
         holdout: float = 0.25,
         nll_weight: float = 0.0,
         learning_rate: float = 3e-3,
     ) -> None:
         super().__init__()
-        own = isinstance(encoder, nn.Module)
-        decodes = isinstance(encoder, Autoencoder) or encoder in AUTOENCODERS
-        for valid, message in [
-            (own or decodes or encoder == "none", f"encoder must be mlp, conv, vae, none or a module: {encoder!r}"),
-            (signal in _SIGNALS, f"signal must be one of {', '.join(_SIGNALS)}: {signal!r}"),
-            (decodes or signal != "reconstruction", 'signal="reconstruction" needs an autoencoder'),
-            (decodes or not nll_weight, "nll_weight needs an autoencoder to train"),
-            (nll_weight >= 0, f"nll_weight must not be negative: {nll_weight}"),
-            (latent_dim >= 1, f"latent_dim must be at least 1: {latent_dim}"),
-            (0 <= holdout < 1, f"holdout must be in [0, 1): {holdout}"),
-            (alarm_rate is None or 0 < alarm_rate < 1, f"alarm_rate must be between 0 and 1: {alarm_rate}"),
-        ]:
-            if not valid:
-                raise ValueError(message + ".")
-        self.save_hyperparameters(ignore=["scorer", "encoder"] if own else ["scorer"])
-        self.encoder = encoder if isinstance(encoder, nn.Module) else nn.Identity()
-        if not decodes:
+        check_options(
+            encoder, latent_dim=latent_dim, signal=signal, alarm_rate=alarm_rate, holdout=holdout, nll_weight=nll_weight
+        )
+        if isinstance(encoder, nn.Module):
+            self.save_hyperparameters(ignore=["scorer", "encoder"])
+            self._kind = type(encoder).__name__
+            self.encoder = encoder
+        else:
+            self.save_hyperparameters(ignore=["scorer"])
+            self._kind = str(encoder)
+            self.encoder = nn.Identity()  # a named autoencoder replaces it once the rows' shape is known
+        if not has_decoder(encoder):
             self.encoder.requires_grad_(False)
-        self.scorer = (OutlierScorer(novelty=True) if scorer is None else scorer).requires_grad_(False)
-        self.calibration = Calibration()
+
+        self.scorer = OutlierScorer(novelty=True) if scorer is None else scorer
+        self.scorer.requires_grad_(False)
+        self.calibration = FittedSignals()
         # Lightning takes no step and saves no checkpoint, and DDP refuses, unless something is trainable.
         self._idle = nn.Parameter(torch.zeros(()))
-        self._kind = type(encoder).__name__ if own else str(encoder)
-        self._shape: list[int] | None = None  # of one row
-        self._checksum: int | None = None  # of the fitted rows
-        self._weights: list[float] | None = None  # sums of the weights that the density was fitted for
-        self._outputs: list[Columns] = []
+        self._shape = None
+        self._checksum = None
+        self._fitted_weight_sums = None
+        self._outputs: list[Predictions] = []  # of the steps of a validation or test epoch
 
     # Scores
 
     def forward(self, x: Tensor) -> Tensor:
-        """Return the score of each new row."""
+        """Return the `(N,)` scores of `(N, ...)` new rows."""
         return self.score(x)["score"]
 
     def encode(self, x: Tensor) -> Tensor:
-        """Return the latents of rows, (N, L)."""
+        """Return the `(N, L)` latents of `(N, ...)` rows."""
         return self._encode(x)["latent"]
 
     @torch.no_grad()
-    def score(self, x: Tensor) -> Columns:
-        """Return ``score``, ``p_value``, ``anomaly``, ``density`` and, with a decoder, ``reconstruction``."""
-        self._require_fit()
-        encoded = self._encode(x)
-        signals = self._signals(self.scorer(encoded["latent"]), encoded)
-        scores, reference = self.calibration(signals, self._columns), self.calibration.reference(self._columns)
-        anomaly = scores > thresholds.threshold(reference, self.alarm_rate)
-        return self._result(scores, thresholds.p_values(scores, reference), anomaly, signals)
+    def score(self, x: Tensor) -> Scores:
+        """Score new rows against the held-out ones.
 
-    def fitted_scores(self) -> Columns:
-        """Return the same as ``score`` for the training rows, each scored and ranked among the others."""
-        self._require_fit()
-        scores = self.calibration.fitted(self._columns)
-        count = len(scores)
-        rank = (thresholds.p_values(scores, scores).double() * (count + 1) - 1).round()
-        anomaly = rank <= self.alarm_rate * count + 1e-9
-        return self._result(scores, (rank / count).to(scores), anomaly, self.calibration.signals)
+        Args:
+            x: `(N, ...)` rows, in the shape of the training rows.
+
+        Returns:
+            A dict of `(N,)` tensors: `score`, `p_value`, `anomaly`, `density` and, with a decoder,
+                `reconstruction`, the mean squared error.
+        """
+        return self._scoring().new_rows(self._encode(x))
+
+    def fitted_scores(self) -> Scores:
+        """Return the same as `score` for the training rows, each scored and ranked among the others."""
+        return self._scoring().fitted_rows()
+
+    def was_fitted_on(self, keys: Tensor) -> bool:
+        """Say whether the rows with these `row_keys` are exactly the training rows, in their order.
+
+        In `score` each of those would vouch for itself, so the Trainer's calls and the command take
+        `fitted_scores` for them.
+        """
+        return fingerprint(keys) == self._checksum
 
     @property
     def alarm_rate(self) -> float:
@@ -127,56 +152,25 @@ class LatentAnomalyDetector(Stored, LightningModule):
 
     @alarm_rate.setter
     def alarm_rate(self, value: float) -> None:
-        if not 0 < value < 1:
-            raise ValueError(f"alarm_rate must be between 0 and 1: {value}.")
-        self.hparams["alarm_rate"] = value
+        self.hparams["alarm_rate"] = check_share("alarm_rate", value)
 
     @property
     def threshold(self) -> float:
-        """The score above which a row is anomalous."""
-        self._require_fit()
-        return float(thresholds.threshold(self.calibration.reference(self._columns), self.alarm_rate))
+        """The score above which a new row is anomalous."""
+        return self._scoring().threshold()
 
-    @property
-    def _columns(self) -> slice:
-        return _SIGNALS[self.hparams["signal"]]
-
-    def _require_fit(self) -> None:
+    def _scoring(self) -> Scoring:
         if self._checksum is None:
-            raise NotFittedError("The detector is not fitted. Call Trainer.fit, or load a checkpoint.")
+            raise NotFittedError(_NOT_FITTED)
+        return Scoring(self.scorer, self.calibration, self.hparams["signal"], self.alarm_rate)
 
-    def _encode(self, x: Tensor) -> Columns:
+    def _encode(self, x: Tensor) -> Encoding:
         if self._shape is None:
-            self._require_fit()
-        x = batches.split(torch.as_tensor(x, device=self.device))[0]
+            raise NotFittedError(_NOT_FITTED)
+        x = rows_of(torch.as_tensor(x, device=self.device))
         if list(x.shape[1:]) != self._shape:
             raise ValueError(f"The detector takes rows of shape {self._shape}, not {list(x.shape[1:])}.")
-        modes = {module: module.training for module in self.encoder.modules()}
-        try:
-            with torch.autocast(self.device.type, enabled=False):  # the same latents in and out of a Trainer
-                z = self.encoder.eval()(_finite(x))
-                encoded = {"latent": z.unsqueeze(-1).flatten(1)}
-                if isinstance(self.encoder, Autoencoder):
-                    encoded["error"] = self.encoder.residuals(x, z).square().flatten(1).mean(1)
-        finally:
-            for module, training in modes.items():
-                module.training = training
-        if not all(value.isfinite().all() for value in encoded.values()):
-            raise ValueError("The encoder gives NaN or infinite values. Try a lower learning_rate.")
-        return encoded
-
-    @staticmethod
-    def _signals(density: Tensor, encoded: Columns) -> Tensor:
-        if "error" not in encoded:
-            return density.unsqueeze(1)
-        return torch.stack([density, encoded["error"].to(density).sqrt()], dim=1)
-
-    @staticmethod
-    def _result(scores: Tensor, p_values: Tensor, anomaly: Tensor, signals: Tensor) -> Columns:
-        result = {"score": scores, "p_value": p_values, "anomaly": anomaly, "density": signals[:, 0].clone()}
-        if signals.shape[1] > 1:
-            result["reconstruction"] = signals[:, 1].square()
-        return result
+        return encode(self.encoder, x)
 
     # Training
 
@@ -184,104 +178,92 @@ class LatentAnomalyDetector(Stored, LightningModule):
         """Before a fit, size the autoencoder by the training rows and choose those it must not see."""
         if stage != "fit":
             return
-        loader = self._train_loader()
-        indices = batches.row_indices(loader)
-        if len(indices) < 3:
-            raise ValueError(f"The detector needs at least three rows (got {len(indices)}).")
-        fresh, self._weights = self._shape is None, None
-        self._shape = self._shape or list(next(batches.read(loader, indices[:1])).shape[1:])
-        self._build()
-        keys = torch.cat([batches.keys(_finite(x)) for x in batches.read(loader, indices)])
-        self._holdout = Holdout(keys, self.hparams["holdout"] if isinstance(self.encoder, Autoencoder) else 0)
-        if fresh and isinstance(self.encoder, Denoising):
-            trained = (~self._holdout.mask).nonzero().flatten()
-            sample = trained[:: math.ceil(len(trained) / max(_SAMPLE // math.prod(self._shape), 2))].tolist()
-            self.encoder.scaling.fit(torch.cat(list(batches.read(loader, [indices[i] for i in sample]))))
+        rows = TrainingRows.of(self.trainer)
+        if len(rows) < MIN_ROWS:
+            raise ValueError(f"The detector needs at least three rows (got {len(rows)}).")
+        self._fitted_weight_sums = None
+        is_first_fit = self._shape is None
+        self._shape = self._shape or rows.row_shape()
+        self._build_named_autoencoder()
 
-    def _train_loader(self) -> Any:
-        """Return the user's own loader: the Trainer's copy is sharded, and does not exist before the fit."""
-        return self.trainer.fit_loop._data_source.dataloader()
+        share = self.hparams["holdout"] if isinstance(self.encoder, Autoencoder) else 0
+        self._holdout = Holdout(rows.keys(), share)
+        if is_first_fit and isinstance(self.encoder, Denoising):
+            sample = rows.sample(among=~self._holdout.mask, row_size=math.prod(self._shape))
+            self.encoder.scaling.fit(sample)
 
-    def _build(self) -> None:
-        if self._shape and self._kind in AUTOENCODERS and not isinstance(self.encoder, Autoencoder):
-            with torch.inference_mode(False):
-                latent_dim = min(self.hparams["latent_dim"], math.prod(self._shape))
-                encoder = AUTOENCODERS[self._kind](self._shape, latent_dim=latent_dim)
-                self.encoder = encoder.to(self._idle).train(self.training)
-
-    def configure_optimizers(self) -> Any:
-        optimizer = torch.optim.Adam(self._trainable(), lr=self.hparams["learning_rate"])
-        steps = self.trainer.estimated_stepping_batches
-        if not 0 < steps < math.inf:
-            return optimizer
-        # A function of the step alone, so that a run resumed for more epochs follows its new length.
-        decay = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: (1 + math.cos(math.pi * step / steps)) / 2)
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": decay, "interval": "step"}}
-
-    def _trainable(self) -> list[nn.Parameter]:
-        return [self._idle, *(weight for weight in self.encoder.parameters() if weight.requires_grad)]
+    def configure_optimizers(self) -> OptimizerLRScheduler:
+        weights = [self._idle, *self._trainable_weights()]
+        return adam_with_cosine_decay(weights, self.hparams["learning_rate"], self.trainer.estimated_stepping_batches)
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        if not isinstance(self.encoder, Autoencoder) or len(self._trainable()) == 1:
+        idle_loss = zero_loss([self._idle])
+        if not isinstance(self.encoder, Autoencoder) or not self._trainable_weights():
             self.trainer.should_stop = True
-            return 0 * self._idle
+            return idle_loss
+
         self._checksum = None  # from here on, the density is of other weights
-        x = self._holdout.remove(batches.split(batch)[0])
-        if len(x):
-            loss, z = self.encoder.loss(x)
-            if self.hparams["nll_weight"] and len(x) > 2:
-                z = z.flatten(1)  # standardised, or shrinking the latents would lower the loss without end
-                loss = loss + self.hparams["nll_weight"] * batch_nll(z / (z.var(0) + 1e-12).sqrt()) / z.shape[1]
+        x = self._holdout.remove(rows_of(batch))
+        if len(x) > 0:
+            loss = training_loss(self.encoder, x, self.hparams["nll_weight"])
         else:
-            loss = 0 * torch.stack([weight.sum() for weight in self._trainable()]).sum()  # DDP awaits each
+            loss = zero_loss(self._trainable_weights())
         self.log("train_loss", loss, prog_bar=True, batch_size=len(x))
-        return loss + 0 * self._idle
+        return loss + idle_loss
+
+    def _build_named_autoencoder(self) -> None:
+        is_built = isinstance(self.encoder, Autoencoder)
+        if is_built or self._kind not in AUTOENCODERS or self._shape is None:
+            return
+        latent_dim = min(self.hparams["latent_dim"], math.prod(self._shape))
+        with torch.inference_mode(False):  # a checkpoint may be loaded in that mode, and trained later
+            autoencoder = AUTOENCODERS[self._kind](self._shape, latent_dim=latent_dim)
+            self.encoder = autoencoder.to(self._idle.device, self._idle.dtype).train(self.training)
+
+    def _trainable_weights(self) -> list[nn.Parameter]:
+        return [weight for weight in self.encoder.parameters() if weight.requires_grad]
+
+    # The density, which is fitted anew wherever the moving weights are used
+
+    def on_validation_start(self) -> None:
+        if not self.trainer.sanity_checking and self._density_is_stale():
+            self._fit_density()
 
     def on_train_end(self) -> None:
-        self._fit_density()
+        if self._density_is_stale():
+            self._fit_density()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Pair the weights with their own density, at whatever step the checkpoint is taken."""
-        if self._fit_density():
+        if self._density_is_stale():
+            self._fit_density()
             checkpoint["state_dict"] = self.state_dict()
 
     @torch.no_grad()
-    def _fit_density(self) -> bool:
-        """Fit the scorer on the training rows' latents if the weights have moved, and say whether it did."""
-        weights = [float(weight.cpu().double().sum()) for weight in self.encoder.parameters()]
-        if self.trainer.state.fn != "fit" or (weights == self._weights and self._checksum is not None):
+    def _density_is_stale(self) -> bool:
+        if self.trainer.state.fn != "fit":  # only a fit has the training rows
             return False
-        loader, rank, world = self._train_loader(), self.global_rank, self.trainer.world_size
-        if world > 1:  # batch statistics drift apart between steps
-            for buffer in self.encoder.buffers():
-                torch.distributed.broadcast(buffer, 0)
-        shard = batches.row_indices(loader)[rank::world]
-        encoded = [self._encode(x) | {"key": batches.keys(x)} for x in batches.read(loader, shard)]
-        rows = batches.gather(encoded, shard)
-        del encoded
-        progress = self.trainer.progress_bar_callback is not None and rank == 0 and len(rows["key"]) > 10_000
-        with reductions.shared() if world > 1 else contextlib.nullcontext():
-            self.scorer.fit(rows["latent"].to(self.device), progress=progress)
-            self.calibration.fit(self._signals(self.scorer.fitted_scores(), rows), self._holdout.mask)
-        self._checksum, self._weights = batches.checksum(rows["key"]), weights
-        return True
+        return self._checksum is None or weight_sums(self.encoder) != self._fitted_weight_sums
 
-    def set_extra_state(self, state: Tensor) -> None:
-        kind = self._kind
-        super().set_extra_state(state)
-        stored, self._kind = self._kind, kind
-        if stored != kind:
-            raise ValueError(
-                f"The stored encoder is {stored}, but this detector's is {kind}. A module of your own must "
-                "be passed again: LatentAnomalyDetector.load_from_checkpoint(path, encoder=module)."
-            )
-        self._build()
+    @torch.no_grad()
+    def _fit_density(self) -> None:
+        if self.trainer.world_size > 1:
+            broadcast_buffers(self.encoder)
+        encoding = encode_training_rows(self.trainer, self._encode)
+        density = fit_scorer(self.trainer, self.scorer, encoding["latent"].to(self.device))
+        self.calibration.fit(stack_signals(density, encoding.get("error")), self._holdout.mask)
+        self._checksum = fingerprint(encoding["key"])
+        self._fitted_weight_sums = weight_sums(self.encoder)
 
     # Evaluation
 
-    def on_validation_start(self) -> None:
-        if not self.trainer.sanity_checking:
-            self._fit_density()
+    def predict_step(self, batch: Any, batch_idx: int) -> Predictions:
+        x = rows_of(batch)
+        predictions: Predictions = {**self.score(x), "key": row_keys(x)}
+        labels = labels_of(batch)
+        if labels is not None:
+            predictions["label"] = labels.flatten()
+        return predictions
 
     def validation_step(self, batch: Any, batch_idx: int) -> None:
         if not self.trainer.sanity_checking:
@@ -290,35 +272,48 @@ class LatentAnomalyDetector(Stored, LightningModule):
     def test_step(self, batch: Any, batch_idx: int) -> None:
         self._outputs.append(self.predict_step(batch, batch_idx))
 
-    def predict_step(self, batch: Any, batch_idx: int) -> Columns:
-        x, labels = batches.split(batch)
-        return self.score(x) | {"key": batches.keys(x)} | ({} if labels is None else {"label": labels.flatten()})
+    def on_predict_epoch_end(self) -> None:
+        """Make `Trainer.predict` return, in every process, one batch with all rows in their order."""
+        if self.trainer.predict_loop.return_predictions:
+            steps = self.trainer.predict_loop.predictions
+            steps[:] = [self._epoch_predictions(steps, self.trainer.predict_dataloaders)]
 
     def on_validation_epoch_end(self) -> None:
         if not self.trainer.sanity_checking:
-            self._log_metrics("val", self.trainer.val_dataloaders)
+            self._log_epoch("val", self.trainer.val_dataloaders)
 
     def on_test_epoch_end(self) -> None:
-        self._log_metrics("test", self.trainer.test_dataloaders)
+        self._log_epoch("test", self.trainer.test_dataloaders)
 
-    def on_predict_epoch_end(self) -> None:
-        """Make ``Trainer.predict`` return, in every process, one batch with all rows in their order."""
-        if self.trainer.predict_loop.return_predictions:
-            predictions = self.trainer.predict_loop.predictions
-            predictions[:] = [self._join(predictions, self.trainer.predict_dataloaders)]
+    def _epoch_predictions(self, steps: list[Predictions], loader: Any) -> Predictions:
+        predictions, keys = join_steps(steps, loader, self.trainer.world_size)
+        if self.was_fitted_on(keys):
+            return {**predictions, **to_cpu(self.fitted_scores())}
+        return predictions
 
-    def _join(self, outputs: list[Columns], loader: Any) -> Columns:
-        rows = batches.gather(outputs, list(loader.batch_sampler.sampler) if self.trainer.world_size > 1 else [])
-        if batches.checksum(rows.pop("key")) == self._checksum:  # the training rows must not vouch for themselves
-            rows |= {name: value.cpu() for name, value in self.fitted_scores().items()}
-        return rows
-
-    def _log_metrics(self, stage: str, loader: Any) -> None:
-        rows, self._outputs = self._join(self._outputs, loader), []
-        values = {"flagged": rows["anomaly"].float().mean()}
-        if "reconstruction" in rows:
-            values["reconstruction"] = rows["reconstruction"].mean()
-        if "label" in rows:
-            values |= metrics(rows["score"], rows["label"])
-        named = {f"{stage}_{name}": value.to(self.device, torch.float32) for name, value in values.items()}
+    def _log_epoch(self, stage: str, loader: Any) -> None:
+        predictions = self._epoch_predictions(self._outputs, loader)
+        self._outputs = []
+        metrics = epoch_metrics(predictions)
+        named = {f"{stage}_{name}": value.to(self.device, torch.float32) for name, value in metrics.items()}
         self.log_dict(named, sync_dist=True, reduce_fx="max")  # every process has the same values
+
+    # Loading
+
+    def set_extra_state(self, state: Tensor) -> None:
+        """Refuse the state of another kind of encoder, and build a named one so that its weights can load."""
+        own_kind = self._kind
+        super().set_extra_state(state)
+        stored_kind = self._kind
+        self._kind = own_kind
+        if stored_kind != own_kind:
+            raise ValueError(
+                f"The stored encoder is {stored_kind}, but this detector's is {own_kind}. A module of your own must "
+                "be passed again: LatentAnomalyDetector.load_from_checkpoint(path, encoder=module)."
+            )
+        self._build_named_autoencoder()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_weights" in state:  # its name in released pickles
+            state["_fitted_weight_sums"] = state.pop("_weights")
+        super().__setstate__(state)

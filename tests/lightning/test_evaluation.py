@@ -1,0 +1,49 @@
+"""The Trainer's validate, test and predict."""
+
+import pytest
+import torch
+from sklearn.metrics import average_precision_score, roc_auc_score
+from torch.utils.data import DataLoader, TensorDataset
+
+from tests.lightning.runs import QUIET, fit, labelled, sheet, trainer
+from torch_mcde.lightning import (
+    LatentAnomalyDetector,
+)
+from torch_mcde.lightning.metrics import ranking_metrics
+from torch_mcde.outliers.row_keys import row_keys
+
+pytestmark = QUIET
+
+
+def test_labels_give_metrics_and_never_steer_the_fit(fitted):
+    x, labels = labelled()
+    run, noise = trainer(), (torch.arange(200) % 2).long()
+    loader = DataLoader(TensorDataset(x, labels), batch_size=7)
+    detector = fit(TensorDataset(sheet(200), noise), run=run)
+    torch.testing.assert_close(detector(x), fitted(x))
+
+    scores = detector(x).detach()
+    for stage, logged in [("val", run.validate(detector, loader)), ("test", run.test(detector, loader))]:
+        assert logged[0][f"{stage}_auroc"] == pytest.approx(roc_auc_score(labels, scores))
+        assert logged[0][f"{stage}_average_precision"] == pytest.approx(average_precision_score(labels, scores))
+
+
+def test_metrics_do_not_tie_large_scores():
+    assert ranking_metrics(torch.tensor([100.0, 200.0, 300.0]), torch.tensor([0, 0, 1]))["auroc"] == 1
+    assert ranking_metrics(torch.rand(3), torch.zeros(3)) == {}
+    with pytest.raises(ValueError, match="1 for an anomaly"):
+        ranking_metrics(torch.rand(3), torch.tensor([0, 1, 7]))
+
+
+def test_predicting_the_training_rows_leaves_each_out(fitted):
+    (result,) = trainer().predict(fitted, DataLoader(sheet(200), batch_size=64))
+    torch.testing.assert_close(result, fitted.fitted_scores())
+
+
+def test_only_the_very_training_rows_count_as_them(fitted):
+    x = sheet(200)
+    assert fitted.was_fitted_on(row_keys(x))
+    assert fitted.was_fitted_on(row_keys(x.double()))
+    assert not fitted.was_fitted_on(row_keys(x[1:]))
+    assert not fitted.was_fitted_on(row_keys(sheet(200, seed=1)))
+    assert not LatentAnomalyDetector().was_fitted_on(row_keys(x))

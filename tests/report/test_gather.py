@@ -1,0 +1,62 @@
+"""The findings of a fitted detector, beside NumPy and scikit-learn."""
+
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from sklearn.decomposition import PCA
+from sklearn.metrics import roc_auc_score
+from sklearn.preprocessing import scale
+from torch import nn
+
+from tests.lightning.runs import QUIET, fit, labelled, sheet
+from torch_mcde.lightning import Autoencoder
+from torch_mcde.report.gather import gather_findings
+from torch_mcde.tables import read_table
+
+pytestmark = QUIET
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    x, labels = labelled()
+    path = tmp_path_factory.mktemp("rows") / "rows.csv"
+    header = ",".join([*"abcdefghijklmnop", "fault"])
+    np.savetxt(path, torch.column_stack([x, labels]), fmt="%g", delimiter=",", header=header, comments="")
+    table = read_table(path, label="fault")
+    torch.manual_seed(0)
+    detector = fit(sheet(200), Autoencoder(nn.Linear(16, 3), nn.Linear(3, 16))).requires_grad_(False)
+    result = detector.score(table.values)
+    return detector, table, gather_findings(detector, table, result, source="rows.csv", are_fitted_rows=False)
+
+
+def test_findings_hold_nothing_of_torch(run):
+    *_, findings = run
+    assert b"torch." not in pickle.dumps(findings)  # a tensor or a module would name one of its files
+
+
+def test_the_summary_and_the_curve_agree_with_the_scores(run):
+    _, table, findings = run
+    summary, curve = findings.summary, findings.roc_curve
+    assert (summary.rows, summary.fitted_rows, summary.calibration_rows) == (120, 200, 50)
+    assert summary.flagged == (findings.scores > summary.threshold).sum()
+    assert summary.highest_rows == (np.argsort(-findings.scores)[:5] + 2).tolist()  # line 1 is the header
+    assert summary.auroc == pytest.approx(roc_auc_score(table.labels, findings.scores))
+    area = torch.trapezoid(torch.tensor(curve.true_positive_rate), torch.tensor(curve.false_positive_rate))
+    assert area.item() == pytest.approx(summary.auroc)
+
+
+def test_a_reason_begins_with_the_column_that_is_reconstructed_worst(run):
+    detector, table, findings = run
+    squares = (table.values - detector.encoder.decoder(detector.encode(table.values))).square()
+    assert set(np.flatnonzero(findings.flagged)) <= set(findings.reasons)
+    for place, reason in findings.reasons.items():
+        row = squares[place]
+        assert reason.startswith(f"{table.names[row.argmax()]} ({row.max() / row.sum():.0%})")
+
+
+def test_the_map_shows_the_principal_components_of_the_latents(run):
+    detector, table, findings = run
+    expected = PCA(2).fit_transform(scale(detector.encode(table.values).double()))
+    np.testing.assert_allclose(abs(findings.row_map.points), abs(expected), atol=1e-6)

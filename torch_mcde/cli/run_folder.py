@@ -1,0 +1,77 @@
+"""The files of a run's folder: their names, and how they are written and read."""
+
+import dataclasses
+import json
+import pickle
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torch_mcde.lightning.scoring import Scores
+from torch_mcde.report.findings import Summary
+from torch_mcde.state import FORMAT_VERSION, check_version
+from torch_mcde.tables import Table, write_scores
+
+CHECKPOINT = "model.ckpt"
+CONFIG = "config.yaml"
+SCORES = "scores.csv"
+PICTURE = "report.png"
+SUMMARY = "run.json"
+FILES = (CHECKPOINT, CONFIG, SCORES, PICTURE, SUMMARY)
+
+
+def new_folder(name: str) -> Path:
+    """Return runs/NAME, or else the first of runs/NAME-2, runs/NAME-3, ... that does not exist."""
+    folder = Path("runs", name)
+    number = 1
+    while folder.exists():
+        number += 1
+        folder = Path("runs", f"{name}-{number}")
+    return folder
+
+
+def save_scores(path: Path, table: Table, result: Scores, reasons: dict[int, str] | None = None) -> None:
+    """Write a detector's result for the rows of `table`, and the reasons of the rows at these places."""
+    extra: dict[str, Sequence] = {}
+    extra["p_value"] = [f"{p:.6g}" for p in result["p_value"].tolist()]  # 0.05, not 0.0500001
+    if "reconstruction" in result:
+        extra["density"] = result["density"].tolist()
+        extra["reconstruction"] = result["reconstruction"].tolist()
+    if reasons:
+        extra["reason"] = [reasons.get(place, "") for place in range(len(table.rows))]
+    write_scores(path, table, result["score"], result["anomaly"], extra)
+
+
+def save_summary(path: Path, summary: Summary) -> None:
+    """Write run.json, which also carries the folder's format version."""
+    content = {"format_version": FORMAT_VERSION, **dataclasses.asdict(summary)}
+    if summary.auroc is None:  # the format has these keys only where they have values
+        del content["auroc"]
+        del content["average_precision"]
+    path.write_text(json.dumps(content, indent=2) + "\n")
+
+
+def load_checkpoint(path: Path) -> dict[str, Any]:
+    """Read a detector's checkpoint, or that of a run folder. Only tensors and plain values are accepted."""
+    if path.is_dir():
+        _check_folder_version(path)
+        path = path / CHECKPOINT
+    with path.open("rb") as file:  # outside the try, since a missing file is not a damaged one
+        try:
+            checkpoint = torch.load(file, map_location="cpu", weights_only=True)
+            extra_state = bytes(checkpoint["state_dict"]["_extra_state"].tolist())
+            version = json.loads(extra_state)["format_version"]
+        except (RuntimeError, OSError, EOFError, LookupError, TypeError, pickle.UnpicklingError) as error:
+            raise ValueError(f"{path} is damaged, or is not a checkpoint of torch-mcde.") from error
+    check_version(version, str(path))
+    return checkpoint
+
+
+def _check_folder_version(folder: Path) -> None:
+    try:
+        version = json.loads((folder / SUMMARY).read_text())["format_version"]
+    except (FileNotFoundError, ValueError, KeyError, TypeError) as error:
+        raise ValueError(f"{folder} is not a saved run: its {SUMMARY} is missing or damaged.") from error
+    check_version(version, f"The run in {folder}")

@@ -1,0 +1,42 @@
+"""Files that are written whole or not at all, and never over earlier results unasked."""
+
+import contextlib
+import shutil
+import tempfile
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+
+@contextlib.contextmanager
+def staged(folder: Path, names: Sequence[str], *, overwrite: bool) -> Iterator[Path]:
+    """Give a scratch folder, whose files replace these `names` in `folder` only if the block succeeds."""
+    _refuse_earlier_files(folder, names, overwrite)
+    if folder.is_file():
+        raise NotADirectoryError(f"{folder} is a file, not a folder. Choose another --out.")
+    new_folders = [path for path in (folder, *folder.parents) if not path.exists()]
+    folder.mkdir(parents=True, exist_ok=True)
+    scratch = Path(tempfile.mkdtemp(prefix=".partial-", dir=folder))
+    try:
+        yield scratch
+        _refuse_earlier_files(folder, names, overwrite)  # another run may have finished meanwhile
+        _move_files(scratch, folder, names)
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+        for path in new_folders:
+            with contextlib.suppress(OSError):
+                path.rmdir()  # only an empty folder goes
+
+
+def _refuse_earlier_files(folder: Path, names: Sequence[str], overwrite: bool) -> None:
+    for name in names:
+        path = folder / name
+        if path.is_dir() or (path.exists() and not overwrite):
+            raise FileExistsError(f"{path} exists. Choose another --out, or replace it with --overwrite.")
+
+
+def _move_files(scratch: Path, folder: Path, names: Sequence[str]) -> None:
+    for name in names:
+        (folder / name).unlink(missing_ok=True)  # all of them first, so that two runs never mix
+    for name in names:
+        if (scratch / name).exists():
+            (scratch / name).replace(folder / name)

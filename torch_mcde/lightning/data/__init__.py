@@ -1,0 +1,10 @@
+"""Data modules: a user's files, the digits, Fashion-MNIST, and text through a Hugging Face model."""
+
+from torch_mcde.lightning.data.base import BatchedTensorDataset, RowsDataModule
+from torch_mcde.lightning.data.one_class import DigitsDataModule, FashionMNISTDataModule
+from torch_mcde.lightning.data.table import TableDataModule
+from torch_mcde.lightning.data.text import TextDataModule
+
+__all__ = ["DigitsDataModule", "FashionMNISTDataModule", "RowsDataModule", "TableDataModule", "TextDataModule"]
+
+_Rows = BatchedTensorDataset  # its name in released pickles of a loader

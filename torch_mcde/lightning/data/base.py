@@ -1,0 +1,73 @@
+"""What the data modules share: two tables in memory, and their loaders."""
+
+import functools
+
+import torch
+from lightning.pytorch import LightningDataModule
+from torch import Tensor
+from torch.utils.data import DataLoader, TensorDataset
+
+from torch_mcde.lightning.batches import scoring_batch_size
+from torch_mcde.tables import Table
+
+
+class BatchedTensorDataset(TensorDataset):
+    """Takes a batch with one index operation, not row by row. Its loader needs `collate_fn=list`."""
+
+    def __getitems__(self, indices: list[int]) -> list[Tensor]:
+        index = torch.tensor(indices, device="cpu")
+        return [tensor[index] for tensor in self.tensors]
+
+
+class RowsDataModule(LightningDataModule):
+    """Rows in memory. A subclass says how to read the two tables, and each is read once, on first use.
+
+    Args:
+        batch_size: Rows in a training batch.
+    """
+
+    def __init__(self, batch_size: int) -> None:
+        super().__init__()
+        self.batch_size = batch_size
+
+    @functools.cached_property
+    def train_table(self) -> Table:
+        """The rows to fit. Their labels never reach the fit."""
+        return self._read_train()
+
+    @functools.cached_property
+    def test_table(self) -> Table:
+        """The rows to validate, test and predict."""
+        return self._read_test()
+
+    def _read_train(self) -> Table:
+        raise NotImplementedError
+
+    def _read_test(self) -> Table:
+        raise NotImplementedError
+
+    def train_dataloader(self) -> DataLoader:
+        rows = BatchedTensorDataset(self.train_table.values)
+        return DataLoader(rows, batch_size=self.batch_size, shuffle=True, collate_fn=list)
+
+    def test_dataloader(self) -> DataLoader:
+        table = self.test_table
+        tensors = [table.values]
+        if table.labels is not None:
+            tensors.append(table.labels)
+        rows = BatchedTensorDataset(*tensors)
+        return DataLoader(rows, batch_size=scoring_batch_size(table.values), collate_fn=list)
+
+    def val_dataloader(self) -> DataLoader:
+        return self.test_dataloader()
+
+    def predict_dataloader(self) -> DataLoader:
+        return self.test_dataloader()
+
+
+def unnamed_table(
+    values: Tensor, *, rows: list[int], note: str, labels: Tensor | None = None, ids: dict[str, list[str]] | None = None
+) -> Table:
+    """Return a table of pixels or embeddings. Its columns are only numbered, so it has no schema."""
+    names = [str(index) for index in range(values[0].numel())]
+    return Table(values=values, names=names, labels=labels, rows=rows, ids=ids or {}, notes=[note], schema=None)

@@ -1,0 +1,78 @@
+"""The data module for users' files."""
+
+from pathlib import Path
+from typing import Any
+
+from torch_mcde.lightning.data.base import RowsDataModule
+from torch_mcde.tables import ReadOptions, Table, read_table
+
+
+class TableDataModule(RowsDataModule):
+    r"""The rows of a file or an image folder. With a checkpoint, columns are matched to its own by name.
+
+    Args:
+        path: The rows to fit.
+        test_path: The rows to score, if they are not the same.
+        label: The column that marks anomalies. It serves evaluation only.
+        options: How to read the files, where the reader's guesses are wrong.
+        batch_size: Rows in a training batch.
+
+    Examples:
+        >>> _ = Path("pumps.csv").write_text("flow,heat,fault\n1.5,20.5,0\n1.7,21.5,0\n0.2,90.5,1\n")
+        >>> data = TableDataModule("pumps.csv", label="fault")
+        >>> data.train_table.names
+        ['flow', 'heat']
+        >>> data.test_table.labels.tolist()
+        [0, 0, 1]
+    """
+
+    def __init__(
+        self,
+        path: str | Path,
+        *,
+        test_path: str | Path | None = None,
+        label: str | None = None,
+        options: ReadOptions | None = None,
+        batch_size: int = 64,
+    ) -> None:
+        super().__init__(batch_size)
+        self.path = path
+        self.test_path = test_path
+        self.label = label
+        self.options = options
+        self._schema: Any = None  # of a checkpoint
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"schema": self._fitted_schema()}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._schema = state_dict["schema"]
+
+    def _fitted_schema(self) -> Any:
+        return self._schema or self.train_table.schema
+
+    def _read_train(self) -> Table:
+        try:
+            return self._read(self.path, self.label, self._schema)
+        except ValueError:
+            if not self.test_path or not self.label:
+                raise
+            # A file that is only fitted need not have the label, but must not use it as a feature.
+            table = self._read(self.path, None, self._schema)
+            if _mentions(table.names, self.label):
+                raise
+            return table
+
+    def _read_test(self) -> Table:
+        if self.test_path is None:
+            return self.train_table
+        return self._read(self.test_path, self.label, self._fitted_schema())
+
+    def _read(self, path: str | Path, label: str | None, schema: Any) -> Table:
+        return read_table(str(path), label=label, columns=schema, options=self.options)
+
+
+def _mentions(feature_names: list[str], column: str) -> bool:
+    """Say whether a feature may come from this column: the features of a category have longer names."""
+    wanted = column.strip().casefold()
+    return any(wanted in name.casefold() for name in feature_names)

@@ -1,0 +1,42 @@
+"""The checks of the detector's arguments."""
+
+from typing import get_args
+
+from torch import nn
+
+from torch_mcde.encoders.autoencoders import AUTOENCODERS, Autoencoder
+from torch_mcde.inputs import check_share
+from torch_mcde.outliers.signals import SignalName
+
+
+def has_decoder(encoder: str | nn.Module) -> bool:
+    """Say whether this `encoder` argument is an autoencoder, or names one."""
+    return isinstance(encoder, Autoencoder) or encoder in AUTOENCODERS
+
+
+def check_options(
+    encoder: str | nn.Module,
+    *,
+    latent_dim: int,
+    signal: str,
+    alarm_rate: float | None,
+    holdout: float,
+    nll_weight: float,
+) -> None:
+    """Refuse options that are out of range, or that need a decoder where there is none."""
+    if not isinstance(encoder, nn.Module) and encoder not in (*AUTOENCODERS, "none"):
+        raise ValueError(f"encoder must be {', '.join(AUTOENCODERS)}, none or a module: {encoder!r}.")
+    if signal not in get_args(SignalName):
+        raise ValueError(f"signal must be one of {', '.join(get_args(SignalName))}: {signal!r}.")
+    if signal == "reconstruction" and not has_decoder(encoder):
+        raise ValueError('signal="reconstruction" needs an autoencoder.')
+    if nll_weight and not has_decoder(encoder):
+        raise ValueError("nll_weight needs an autoencoder to train.")
+    if not nll_weight >= 0:  # also refuses NaN
+        raise ValueError(f"nll_weight must not be negative: {nll_weight}.")
+    if not latent_dim >= 1:
+        raise ValueError(f"latent_dim must be at least 1: {latent_dim}.")
+    if not 0 <= holdout < 1:
+        raise ValueError(f"holdout must be in [0, 1): {holdout}.")
+    if alarm_rate is not None:
+        check_share("alarm_rate", alarm_rate)

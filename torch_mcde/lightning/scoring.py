@@ -1,0 +1,61 @@
+"""From an encoder's output to scores, p-values and flags."""
+
+from dataclasses import dataclass
+from typing import NotRequired, TypedDict
+
+from torch import Tensor
+
+from torch_mcde.encoders.encoding import Encoding
+from torch_mcde.outliers import OutlierScorer
+from torch_mcde.outliers.calibration import Calibration
+from torch_mcde.outliers.signals import FittedSignals, SignalName, stack_signals, unstack_signals
+
+
+class Scores(TypedDict):
+    """What a detector says of N rows. Each entry has the shape `(N,)`."""
+
+    score: Tensor  # higher is more anomalous
+    p_value: Tensor
+    anomaly: Tensor  # True where the p-value is at most the alarm rate
+    density: Tensor  # the scorer's score of the latents
+    reconstruction: NotRequired[Tensor]  # the mean squared error, where there is a decoder
+
+
+@dataclass(frozen=True)
+class Scoring:
+    """The parts of a fitted detector that come after its encoder, with the options that they follow."""
+
+    scorer: OutlierScorer
+    fitted_signals: FittedSignals
+    signal: SignalName
+    alarm_rate: float
+
+    def new_rows(self, encoding: Encoding) -> Scores:
+        """Score rows against the held-out ones."""
+        signals = stack_signals(self.scorer(encoding["latent"]), encoding.get("error"))
+        scores = self.fitted_signals(signals, self.signal)
+        calibration = self._held_out_calibration()
+        flags = calibration.flags(scores, self.alarm_rate)
+        return _as_scores(scores, calibration.p_values(scores), flags, signals)
+
+    def fitted_rows(self) -> Scores:
+        """Score the fitted rows, and rank them among each other."""
+        scores = self.fitted_signals.fitted_scores(self.signal)
+        calibration = Calibration(scores)
+        flags = calibration.own_flags(self.alarm_rate)
+        return _as_scores(scores, calibration.own_p_values(), flags, self.fitted_signals.signals)
+
+    def threshold(self) -> float:
+        """Return the score above which a new row is flagged."""
+        return float(self._held_out_calibration().threshold(self.alarm_rate))
+
+    def _held_out_calibration(self) -> Calibration:
+        return Calibration(self.fitted_signals.held_out_scores(self.signal))
+
+
+def _as_scores(scores: Tensor, p_values: Tensor, flags: Tensor, signals: Tensor) -> Scores:
+    density, squared_error = unstack_signals(signals)
+    result = Scores(score=scores, p_value=p_values, anomaly=flags, density=density)
+    if squared_error is not None:
+        result["reconstruction"] = squared_error
+    return result

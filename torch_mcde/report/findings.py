@@ -1,0 +1,73 @@
+"""What a run found, as plain data: numbers, text and NumPy arrays."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+TOP_ROWS = 10  # the highest-scoring rows that a report shows one by one
+
+
+@dataclass(frozen=True, kw_only=True)
+class Summary:
+    """The figures of a run. The fields are the keys of run.json, in its order."""
+
+    source: str  # the name of the file, folder or config
+    rows: int
+    row_shape: list[int]
+    notes: list[str]  # what the reader did with the file
+    encoder: str
+    fitted_rows: int
+    calibration_rows: int  # those that the p-values and the threshold come from
+    stored_points: int
+    max_points: int | None
+    alarm_rate: float
+    threshold: float | None  # None if the calibration rows are too few for the alarm rate
+    flagged: int
+    highest_rows: list[int]  # as the input numbers them
+    labelled_anomalies: int | None  # None without labels
+    auroc: float | None = None  # these two need labels of both classes
+    average_precision: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class TopRow:
+    """One of the rows with the highest scores."""
+
+    row: int  # as the input numbers it
+    ids: dict[str, str]  # its cells in the input's id columns
+    score: float
+    flagged: bool
+    reason: str | None  # None where the columns cannot be named
+    image: np.ndarray | None  # (H, W) or (H, W, 3), in [0, 1] on a scale that the top rows share
+    error_map: np.ndarray | None  # (H, W), an autoencoder's absolute residuals of the image
+
+
+@dataclass(frozen=True, kw_only=True)
+class RowMap:
+    """A sample of the rows and the top ones, in a plane."""
+
+    points: np.ndarray  # (M, 2): two principal components, or else the one standardised value and the score
+    flagged: np.ndarray  # (M,)
+    has_one_column: bool
+    shows_latents: bool  # False if the rows went through no encoder
+
+
+@dataclass(frozen=True, kw_only=True)
+class RocCurve:
+    """The shares of normal rows and of anomalies that each threshold flags."""
+
+    false_positive_rate: np.ndarray
+    true_positive_rate: np.ndarray
+
+
+@dataclass(frozen=True, kw_only=True)
+class Findings:
+    """All that a report shows."""
+
+    summary: Summary
+    scores: np.ndarray  # (N,), in the input's order
+    flagged: np.ndarray  # (N,)
+    reasons: dict[int, str]  # for the highest rows of a table, by their places in `scores`
+    top_rows: list[TopRow]  # the highest first
+    row_map: RowMap
+    roc_curve: RocCurve | None

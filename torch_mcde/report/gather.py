@@ -1,0 +1,210 @@
+"""From a detector and its scores to `Findings`. No other file of the report touches the detector."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torch_mcde.encoders import Autoencoder
+from torch_mcde.encoders.encoding import residuals
+from torch_mcde.lightning import LatentAnomalyDetector
+from torch_mcde.lightning.metrics import ranking_metrics, roc_curve
+from torch_mcde.lightning.scoring import Scores
+from torch_mcde.outliers.calibration import Calibration
+from torch_mcde.report.findings import TOP_ROWS, Findings, RocCurve, RowMap, Summary, TopRow
+from torch_mcde.tables import Table
+
+_SUMMARY_ROWS = 5  # the highest rows that the summary names
+_MAX_EXPLAINED_ROWS = 2000
+_REASON_COLUMNS = 3
+_MIN_REASON_SHARE = 0.005  # a smaller one would read as 0%
+_MAX_MAPPED_ROWS = 4000
+_MAP_BATCH_SIZE = 256
+_PCA_RANK = 6  # a randomised PCA finds two components well only if it looks for a few more
+_TINY = 1e-30  # stands in for a divisor of zero
+
+ColumnShares = list[tuple[str, float]]  # the columns that make a row odd, the oddest first
+
+
+@torch.no_grad()
+def gather_findings(
+    detector: LatentAnomalyDetector, table: Table, result: Scores, *, source: str, are_fitted_rows: bool
+) -> Findings:
+    """Collect all that a report shows.
+
+    Args:
+        detector: The fitted detector.
+        table: The rows that it scored.
+        result: Their scores, on the CPU.
+        source: The name to show for the rows.
+        are_fitted_rows: Whether `result` is the detector's `fitted_scores()`.
+    """
+    reasons = _reasons(detector, table, result)
+    summary = _summary(detector, table, result, source, are_fitted_rows)
+    return Findings(
+        summary=summary,
+        scores=result["score"].double().numpy(),
+        flagged=result["anomaly"].numpy(),
+        reasons=reasons,
+        top_rows=_top_rows(detector, table, result, reasons),
+        row_map=_row_map(detector, table, result),
+        roc_curve=_roc_curve(table, result, summary),
+    )
+
+
+def _highest(result: Scores, count: int) -> Tensor:
+    """Return the places of the rows with the highest scores, the highest first."""
+    return result["score"].argsort(descending=True, stable=True)[:count]
+
+
+# The summary
+
+
+def _summary(
+    detector: LatentAnomalyDetector, table: Table, result: Scores, source: str, are_fitted_rows: bool
+) -> Summary:
+    held_out = detector.calibration.held_out
+    if are_fitted_rows:  # those are ranked among themselves
+        threshold = Calibration(result["score"]).own_threshold(detector.alarm_rate)
+        calibration_rows = len(table.values)
+    else:
+        threshold = detector.threshold
+        calibration_rows = int(held_out.sum())
+
+    labelled_anomalies = None
+    metrics: dict[str, float] = {}
+    if table.labels is not None:
+        labelled_anomalies = int(table.labels.sum())
+        metrics = {name: float(value) for name, value in ranking_metrics(result["score"], table.labels).items()}
+
+    return Summary(
+        source=source,
+        rows=len(table.values),
+        row_shape=list(table.values.shape[1:]),
+        notes=table.notes,
+        encoder=detector.hparams.get("encoder", type(detector.encoder).__name__),
+        fitted_rows=len(held_out),
+        calibration_rows=calibration_rows,
+        stored_points=len(detector.scorer.density.points),
+        max_points=detector.scorer.max_points,
+        alarm_rate=detector.alarm_rate,
+        threshold=threshold if math.isfinite(threshold) else None,
+        flagged=int(result["anomaly"].sum()),
+        highest_rows=[table.rows[place] for place in _highest(result, _SUMMARY_ROWS).tolist()],
+        labelled_anomalies=labelled_anomalies,
+        auroc=metrics.get("auroc"),
+        average_precision=metrics.get("average_precision"),
+    )
+
+
+def _roc_curve(table: Table, result: Scores, summary: Summary) -> RocCurve | None:
+    if table.labels is None or summary.auroc is None:
+        return None
+    false_positive_rate, true_positive_rate = roc_curve(result["score"], table.labels)
+    return RocCurve(false_positive_rate=false_positive_rate.numpy(), true_positive_rate=true_positive_rate.numpy())
+
+
+# Reasons
+
+
+def _reasons(detector: LatentAnomalyDetector, table: Table, result: Scores) -> dict[int, str]:
+    """Name the columns that make the flagged rows and the top rows odd, by the rows' places in `table`."""
+    has_named_columns = table.values.ndim == 2 and table.schema is not None
+    if not has_named_columns:
+        return {}
+    flagged = int(result["anomaly"].sum())
+    places = _highest(result, min(max(flagged, TOP_ROWS), _MAX_EXPLAINED_ROWS))
+    x = table.values[places].to(detector.device)
+
+    if isinstance(detector.encoder, Autoencoder):
+        shares = _shares_of_error(detector.encoder, x, table.names)
+    elif isinstance(detector.encoder, nn.Identity):
+        explanations = detector.scorer.explain(x, names=table.names, columns=_REASON_COLUMNS)
+        shares = [explanation.columns for explanation in explanations]
+    else:  # nothing leads from a frozen encoder's latents back to the columns
+        return {}
+    return {place: _phrase(columns) for place, columns in zip(places.tolist(), shares, strict=True)}
+
+
+def _shares_of_error(autoencoder: Autoencoder, x: Tensor, names: list[str]) -> list[ColumnShares]:
+    """Return for each row the columns with the largest shares of its squared reconstruction error."""
+    squares = residuals(autoencoder, x).square()
+    shares = squares / squares.sum(1, keepdim=True).clamp_min(_TINY)
+    largest = shares.topk(min(_REASON_COLUMNS, len(names)))
+    found = []
+    for columns, column_shares in zip(largest.indices.tolist(), largest.values.tolist(), strict=True):
+        column_names = [names[column] for column in columns]
+        found.append(list(zip(column_names, column_shares, strict=True)))
+    return found
+
+
+def _phrase(columns: ColumnShares) -> str:
+    return ", ".join(f"{name} ({share:.0%})" for name, share in columns if share >= _MIN_REASON_SHARE)
+
+
+# The top rows
+
+
+def _top_rows(detector: LatentAnomalyDetector, table: Table, result: Scores, reasons: dict[int, str]) -> list[TopRow]:
+    places = _highest(result, TOP_ROWS).tolist()
+    images: dict[int, np.ndarray] = {}
+    error_maps: dict[int, np.ndarray] = {}
+    if table.values.ndim == 4:
+        x = table.values[places]
+        images = dict(zip(places, _viewable_images(x), strict=True))
+        if isinstance(detector.encoder, Autoencoder):
+            errors = residuals(detector.encoder, x.to(detector.device)).abs().mean(1)
+            error_maps = dict(zip(places, errors.cpu().numpy(), strict=True))
+    return [
+        TopRow(
+            row=table.rows[place],
+            ids={name: cells[place] for name, cells in table.ids.items()},
+            score=float(result["score"][place]),
+            flagged=bool(result["anomaly"][place]),
+            reason=reasons.get(place),
+            image=images.get(place),
+            error_map=error_maps.get(place),
+        )
+        for place in places
+    ]
+
+
+def _viewable_images(x: Tensor) -> np.ndarray:
+    """Scale `(N, C, H, W)` images into [0, 1] together. Three channels are colours, and any others make grey."""
+    images = (x - x.min()).float() / (x.max() - x.min()).clamp_min(_TINY)
+    if images.shape[1] == 3:
+        return images.permute(0, 2, 3, 1).numpy()
+    return images.mean(1).numpy()
+
+
+# The map
+
+
+def _row_map(detector: LatentAnomalyDetector, table: Table, result: Scores) -> RowMap:
+    shuffled = torch.randperm(len(table.values), generator=torch.Generator().manual_seed(0))
+    places = torch.cat([shuffled[:_MAX_MAPPED_ROWS], _highest(result, TOP_ROWS)]).unique()
+    batches = table.values[places].split(_MAP_BATCH_SIZE)
+    latents = torch.cat([detector.encode(x).cpu() for x in batches]).double()
+    std = latents.std(0, correction=0)
+    standardized = (latents - latents.mean(0)) / torch.where(std > 0, std, 1)
+
+    has_one_column = latents.shape[1] == 1
+    if has_one_column:
+        points = torch.stack([standardized[:, 0], result["score"][places].double()], dim=1)
+    else:
+        points = _two_principal_components(standardized)
+    return RowMap(
+        points=points.numpy(),
+        flagged=result["anomaly"][places].numpy(),
+        has_one_column=has_one_column,
+        shows_latents=not isinstance(detector.encoder, nn.Identity),
+    )
+
+
+def _two_principal_components(z: Tensor) -> Tensor:
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)
+        _, _, directions = torch.pca_lowrank(z, q=min(_PCA_RANK, *z.shape))
+    second = min(1, len(z) - 1)  # a single row has only one direction
+    return z @ directions[:, [0, second]]

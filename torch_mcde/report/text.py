@@ -1,0 +1,60 @@
+"""The summary of a run, for the terminal."""
+
+from torch_mcde.report.findings import Summary
+
+_NOTE_WIDTH = 500
+
+
+def describe(summary: Summary) -> str:
+    """Put the figures of a run into a few lines."""
+    lines = [*_input(summary), *_fit(summary), *_alarms(summary), *_quality(summary)]
+    return "\n".join(lines)
+
+
+def one_line(text: str, width: int) -> str:
+    """Return a user's text as at most `width` printable characters, which no terminal takes for a command."""
+    printable = "".join(character if character.isprintable() else " " for character in text)
+    if len(printable) <= width:
+        return printable
+    return printable[: width - 1] + "…"
+
+
+def _input(summary: Summary) -> list[str]:
+    size = " x ".join(str(side) for side in summary.row_shape)
+    notes = [f"  {one_line(note, _NOTE_WIDTH)}" for note in summary.notes]
+    return [f"Scored {summary.rows:,} rows of size {size}.", *notes]
+
+
+def _fit(summary: Summary) -> list[str]:
+    lines = [f"Fitted on {summary.fitted_rows:,} rows (encoder: {summary.encoder})."]
+    cap = summary.max_points
+    if cap is not None and summary.fitted_rows > cap:
+        lines.append(f"The density stores at most {cap:,} of them, a random sample; --max-points lifts this cap.")
+    return lines
+
+
+def _alarms(summary: Summary) -> list[str]:
+    rate = f"{100 * summary.alarm_rate:g}%"
+    if summary.threshold is None:
+        alarms = (
+            f"Nothing is flagged: {summary.calibration_rows:,} rows are too few to set a threshold for an "
+            f"alarm rate of {rate}. Go by the scores, or raise --alarm-rate."
+        )
+    else:
+        share = summary.flagged / summary.rows
+        alarms = (
+            f"Flagged {summary.flagged:,} ({share:.1%}), with scores above {summary.threshold:.4g} (alarm rate {rate})."
+        )
+    highest = ", ".join(str(row) for row in summary.highest_rows)
+    return [alarms, f"Highest scores: rows {highest}."]
+
+
+def _quality(summary: Summary) -> list[str]:
+    if summary.labelled_anomalies is None:
+        return []
+    if summary.auroc is None:
+        return ["There is no AUROC, because all labels are the same."]
+    return [
+        f"AUROC {summary.auroc:.4f}, average precision {summary.average_precision:.4f} "
+        f"({summary.labelled_anomalies:,} labelled anomalies)."
+    ]
