@@ -5,40 +5,69 @@ import sys
 from pathlib import Path
 
 import torch
+from torch import Tensor
 
 from torch_mcde import MCDEDensity, OutlierScorer
 from torch_mcde.lightning import LatentAnomalyDetector
 from torch_mcde.state import FORMAT_VERSION
+from torch_mcde.tables import read_table
 
-folder = Path(__file__).parents[1] / "tests" / "stored" / f"v{FORMAT_VERSION}"
-folder.mkdir(parents=True)  # fails if it exists: saved files are never replaced
-torch.manual_seed(0)
-torch.set_grad_enabled(False)
-x, q = torch.rand(46, 3).square().add(0.01).split(40)
+FOLDER = Path(__file__).parents[1] / "tests" / "stored" / f"v{FORMAT_VERSION}"
 
-bounded = {"bounds": [(0, None), None, (0, 2)], "per_dimension": True}
-modules = {
-    "density-smooth": MCDEDensity().fit(x),
-    "density-linear": MCDEDensity(interpolation="linear", boundary="transform", **bounded).fit(x),
-    "density-nearest": MCDEDensity(interpolation="nearest", metric="manhattan").fit(x, weights=torch.rand(40)),
-    "density-kde": MCDEDensity(interpolation="kde", kernel="biweight", movement_bias=0.5, **bounded).fit(x),
-    "scorer-default": OutlierScorer(alarm_rate=0.1).fit(x),
-    "scorer-novelty": OutlierScorer(novelty=True, geometry="cosine").fit(x[:30]).calibrate(x[30:]),
-    "scorer-step": OutlierScorer(novelty=True).fit(x),
-    "scorer-local": OutlierScorer(method="local", k=4).fit(x),
-}
-for name, module in modules.items():
-    results = module.nll() if isinstance(module, MCDEDensity) else module.p_value(q)
-    torch.save({"state": module.state_dict(), "q": q, "output": module(q), "more": results}, folder / f"{name}.pt")
 
-lines = ["id,heat,flow,site", *(f"r{i},{a:.3f},{b:.3f},{'ab'[c > 0.3]}" for i, (a, b, c) in enumerate(x.tolist()))]
-(folder / "rows.csv").write_text("\n".join(lines) + "\n")
-for encoder in ("none", "mlp"):
-    command = [sys.executable, "-m", "torch_mcde", "detect", "rows.csv", "--alarm-rate", "0.1"]
-    subprocess.run([*command, "--encoder", encoder, "--out", f"run-{encoder}"], cwd=folder, check=True)
-    (folder / f"run-{encoder}" / "report.png").unlink()
-    config = folder / f"run-{encoder}" / "config.yaml"
-    config.write_text(config.read_text().replace(f"{folder.resolve()}/", ""))  # relative, so that it runs anywhere
-    detector = LatentAnomalyDetector.load_from_checkpoint(folder / f"run-{encoder}" / "model.ckpt", weights_only=True)
-    rows = torch.rand(5, detector._shape[0])
-    torch.save({"q": rows, "output": detector.score(rows)}, folder / f"run-{encoder}" / "results.pt")
+def save_state_dicts(x: Tensor, q: Tensor) -> None:
+    """Fit densities and scorers on `x`, and save each one's state with its results for `q`."""
+    bounded = {"bounds": [(0, None), None, (0, 2)], "per_dimension": True}
+    modules = {
+        "density-smooth": MCDEDensity().fit(x),
+        "density-linear": MCDEDensity(interpolation="linear", boundary="transform", **bounded).fit(x),
+        "density-nearest": MCDEDensity(interpolation="nearest", metric="manhattan").fit(x, weights=torch.rand(len(x))),
+        "density-kde": MCDEDensity(interpolation="kde", kernel="biweight", movement_bias=0.5, **bounded).fit(x),
+        "scorer-default": OutlierScorer(alarm_rate=0.1).fit(x),
+        "scorer-novelty": OutlierScorer(novelty=True, geometry="cosine").fit(x[:30]).calibrate(x[30:]),
+        "scorer-step": OutlierScorer(novelty=True).fit(x),
+        "scorer-local": OutlierScorer(method="local", k=4).fit(x),
+    }
+    for name, module in modules.items():
+        more = module.nll() if isinstance(module, MCDEDensity) else module.p_value(q)
+        torch.save({"state": module.state_dict(), "q": q, "output": module(q), "more": more}, FOLDER / f"{name}.pt")
+
+
+def save_table(x: Tensor) -> Path:
+    """Write the rows as a file with an id, two numbers and a category."""
+    lines = ["id,heat,flow,site"]
+    for number, (heat, flow, third) in enumerate(x.tolist()):
+        site = "b" if third > 0.3 else "a"
+        lines.append(f"r{number},{heat:.3f},{flow:.3f},{site}")
+    path = FOLDER / "rows.csv"
+    path.write_text("\n".join(lines) + "\n")
+    return path
+
+
+def save_run(table: Path, encoder: str) -> None:
+    """Save the folder that the command writes, with its detector's results for some new rows."""
+    run = FOLDER / f"run-{encoder}"
+    flags = ["--alarm-rate", "0.1", "--encoder", encoder, "--out", run.name]
+    subprocess.run([sys.executable, "-m", "torch_mcde", "detect", table.name, *flags], cwd=FOLDER, check=True)
+    (run / "report.png").unlink()
+    config = run / "config.yaml"
+    config.write_text(config.read_text().replace(f"{FOLDER.resolve()}/", ""))  # relative, so that it runs anywhere
+
+    detector = LatentAnomalyDetector.load_from_checkpoint(run / "model.ckpt", weights_only=True)
+    rows = torch.rand(5, len(read_table(table).names))
+    torch.save({"q": rows, "output": detector.score(rows)}, run / "results.pt")
+
+
+@torch.no_grad()
+def main() -> None:
+    FOLDER.mkdir(parents=True)  # fails if it exists: saved files are never replaced
+    torch.manual_seed(0)
+    x, q = torch.rand(46, 3).square().add(0.01).split(40)
+    save_state_dicts(x, q)
+    table = save_table(x)
+    for encoder in ("none", "mlp"):
+        save_run(table, encoder)
+
+
+if __name__ == "__main__":
+    main()
