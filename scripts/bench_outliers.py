@@ -13,7 +13,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
-from common import adbench_sets, print_header, print_row
+from common import adbench_sets, default_scores, novelty_split, print_header, print_row
 from karkcm import make_kcm_pipeline
 from pyod.models.ecod import ECOD
 from sklearn.ensemble import IsolationForest
@@ -25,11 +25,6 @@ from torch_mcde import OutlierScorer
 
 Rows = np.ndarray
 Method = Callable[[Rows, Rows | None], np.ndarray]  # scores the new rows or, without any, the fitted ones
-
-
-def ours(x: Rows, q: Rows | None) -> np.ndarray:
-    scorer = OutlierScorer(novelty=q is not None).fit(x)
-    return (scorer.fitted_scores() if q is None else scorer(q)).numpy()
 
 
 def forest(x: Rows, q: Rows | None) -> np.ndarray:
@@ -66,13 +61,14 @@ def kcm(x: Rows, q: Rows | None) -> np.ndarray:
     return scores
 
 
-METHODS = {"ours": ours, "forest": forest, "kNN": standardized(knn), "LOF": standardized(lof), "ECOD": ecod, "KCM": kcm}
-
-
-def split(x: Rows, y: np.ndarray) -> tuple[Rows, Rows, np.ndarray]:
-    """Return half of the normal rows, then all other rows with their labels."""
-    fitted = np.flatnonzero(~y)[: (~y).sum() // 2]
-    return x[fitted], np.delete(x, fitted, axis=0), np.delete(y, fitted)
+METHODS = {
+    "ours": default_scores,
+    "forest": forest,
+    "kNN": standardized(knn),
+    "LOF": standardized(lof),
+    "ECOD": ecod,
+    "KCM": kcm,
+}
 
 
 def auroc(folder: Path, novelty: bool, seeds: int) -> None:
@@ -80,7 +76,7 @@ def auroc(folder: Path, novelty: bool, seeds: int) -> None:
     seconds = dict.fromkeys(METHODS, 0.0)
     for seed in range(seeds):
         for name, x, y in adbench_sets(folder, seed):
-            x, q, y = split(x, y) if novelty else (x, None, y)
+            x, q, y = novelty_split(x, y) if novelty else (x, None, y)
             results[name].append([])
             for key, method in METHODS.items():
                 start = time.perf_counter()
@@ -99,7 +95,7 @@ def alarms(data: Path) -> None:
     print_header("Fresh normal rows flagged at alarm_rate=0.05, %", ["set", "rows a side", "novelty", "default"])
     for kind in ("tabular", "embeddings"):
         for name, x, y in adbench_sets(data / kind):
-            fitted, rest, labels = split(x, y)
+            fitted, rest, labels = novelty_split(x, y)
             scorers = [OutlierScorer(novelty=flag, alarm_rate=0.05).fit(fitted) for flag in (True, False)]
             print_row([name, len(fitted), *(f"{100 * s.predict(rest[~labels]).float().mean():.1f}" for s in scorers)])
 

@@ -1,9 +1,11 @@
-"""What the benchmarks share: tables in Markdown, and the public data sets."""
+"""What the benchmarks share: tables in Markdown, the public data sets, and how they are split and scored."""
 
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
+
+from torch_mcde import OutlierScorer
 
 
 def print_row(cells: Iterable[object]) -> None:
@@ -29,3 +31,16 @@ def adbench_sets(folder: Path, seed: int = 0, limit: int = 5000) -> Iterator[tup
         rows = np.concatenate([first, order[~np.isin(order, first)]])[:limit]
         rows = np.random.default_rng(seed).permutation(rows)
         yield path.stem, x[rows].astype(np.float64), y[rows]
+
+
+def novelty_split(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return half of the normal rows, then all other rows with their labels."""
+    fitted = np.flatnonzero(~y)[: (~y).sum() // 2]
+    return x[fitted], np.delete(x, fitted, axis=0), np.delete(y, fitted)
+
+
+def default_scores(x: np.ndarray, new: np.ndarray | None) -> np.ndarray:
+    """Return the default scorer's scores of new rows against normal rows `x` or, without any, of `x` itself."""
+    if new is None:
+        return OutlierScorer().fit(x).fitted_scores().numpy()
+    return OutlierScorer(novelty=True).fit(x)(new).numpy()
