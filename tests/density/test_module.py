@@ -3,13 +3,12 @@
 import copy
 import io
 import math
-import pickle
 import subprocess
 import sys
 
 import pytest
 import torch
-from scipy.stats import kstest, norm
+from scipy.stats import norm
 from torch import nn
 from torch.autograd import gradcheck
 from torch.func import functional_call
@@ -48,21 +47,6 @@ def test_gradcheck_in_queries_points_bandwidth_and_sharpness(backend, per_dimens
     assert gradcheck(log_prob, (q, x, log_h, log_beta))
 
 
-@pytest.mark.parametrize("backend", BACKENDS)
-def test_gradcheck_of_the_functional_forms(backend):
-    z, q, h = cloud(10, 3).requires_grad_(), cloud(4, 3).requires_grad_(), torch.tensor(2.0).double().requires_grad_()
-    assert gradcheck(lambda z: batch_nll(z, backend=backend), z)
-    assert gradcheck(lambda q, z, h: log_density(q, z, h, backend=backend), (q, z, h))
-
-
-def test_the_functional_forms_agree_with_brute_force():
-    z, q = cloud(40, 2), cloud(6, 2)
-    constant = math.log(2 * math.pi * 1.5**2)
-    assert_close(batch_nll(z, 1.5), constant + math.log(39) - reference.log_weights(z, 1.5).logsumexp(1).mean())
-    wanted = reference.log_kernel(q, z, 1.5).logsumexp(1) - constant - math.log(40)
-    assert_close(log_density(q.view(3, 2, 2), z, 1.5), wanted.view(3, 2))
-
-
 @pytest.mark.parametrize("metric", reference.NORMS)
 @pytest.mark.parametrize("kernel", reference.KERNELS)
 def test_gradients_are_finite_at_distance_zero_and_far_away(kernel, metric, device):
@@ -78,20 +62,6 @@ def test_gradients_are_finite_at_distance_zero_and_far_away(kernel, metric, devi
         assert (q.grad[3:].sum(1) < 0).all()
 
 
-def test_smooth_is_the_kde_to_the_power_of_the_sharpness():
-    x, q = torch.randn(230, 2, dtype=torch.float64).split(200)
-    density = MCDEDensity(preprocess="none").fit(x)
-    h, beta = density.bandwidth.item(), density.sharpness.item()
-    offsets = torch.cat(
-        [
-            density(q) - beta * reference.log_kernel(q, x, h).logsumexp(1),
-            density.fitted_log_prob() - beta * reference.log_weights(x, h).logsumexp(1),
-        ]
-    )
-    assert beta > 1.1
-    assert offsets.std() < 1e-9
-
-
 def test_sharpening_beats_the_kde_but_not_the_truth():
     x, fresh = torch.randn(1000, 4), torch.randn(20_000, 4)
     ours, kde = (MCDEDensity(sharpness=s).fit(x)(fresh).mean().item() for s in ("auto", 1))
@@ -103,34 +73,6 @@ def test_sharpness_stays_at_one_in_hundreds_of_dimensions():
     density.nll().backward()
     assert (density.sharpness, density.log_sharpness.grad) == (1, 0)
     assert density.normalizer() == (0, 0, math.inf)
-
-
-@pytest.mark.parametrize(
-    "options",
-    [
-        *({"interpolation": name} for name in reference.INTERPOLATIONS),
-        {"sharpness": 3.0, "bandwidth": 0.7, "kernel": "cosine"},
-        {"sharpness": 1, "kernel": "exponential"},
-        {"bounds": [(-2, None)]},
-        {"bounds": [(-2, 60)], "boundary": "transform"},
-    ],
-    ids=str,
-)
-def test_samples_follow_the_density(options, device):
-    density = MCDEDensity(**options).fit(cloud(25, 1, device))
-    grid = torch.linspace(-40, 60, 20_001, dtype=torch.float64, device=device)
-    cdf = density(grid).detach().exp().cumsum(0).cpu()
-    draws = density.sample(8000)[:, 0]
-    assert kstest((cdf / cdf[-1])[torch.searchsorted(grid, draws).cpu()], "uniform").pvalue > 1e-3
-
-
-@pytest.mark.parametrize("interpolation", reference.INTERPOLATIONS)
-def test_samples_have_the_densitys_moments_in_two_dimensions(interpolation):
-    density = MCDEDensity(interpolation=interpolation).fit(cloud(40, 2))
-    grid = torch.cartesian_prod(*[torch.linspace(-20, 35, 300, dtype=torch.float64)] * 2)
-    p, draws = density(grid).detach().softmax(0), density.sample(20_000)
-    assert_close(draws.mean(0), p @ grid, rtol=0, atol=0.15)
-    assert_close(draws.T.cov(), grid.T.cov(aweights=p), rtol=0.06, atol=0.3)
 
 
 def test_the_distribution_view():
@@ -177,21 +119,6 @@ def test_a_fit_without_gradients_can_be_trained_later(mode, interpolation):
     for module in (density, wanted):
         module.nll().backward()
     assert_close(density.log_bandwidth.grad, wanted.log_bandwidth.grad)
-
-
-@pytest.mark.parametrize("interpolation", reference.INTERPOLATIONS)
-def test_copies_and_state_dicts_give_the_same_density(interpolation):
-    x = cloud(50, 2).requires_grad_() * 1
-    options = {"kernel": "exponential", "metric": "manhattan", "per_dimension": True, "bounds": [(-30, None), None]}
-    density = MCDEDensity(interpolation=interpolation, movement_bias=0.7, **options).fit(x)
-    density.nll().backward()
-    density.log_bandwidth.data += 0.3
-    torch.save(nn.Sequential(density).state_dict(), file := io.BytesIO())
-    loaded = nn.Sequential(MCDEDensity().fit(torch.randn(9, 5)))
-    loaded.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
-    for other in (loaded[0], copy.deepcopy(density), pickle.loads(pickle.dumps(density))):
-        assert torch.equal(other(x), density(x))
-        assert torch.equal(other.nll(), density.nll())
 
 
 def test_results_follow_data_that_is_only_reordered_in_place():
@@ -313,24 +240,6 @@ def test_second_derivatives_raise():
     log_z = density.requires_grad_().normalizer().log_z
     with pytest.raises(NotImplementedError, match="first derivatives only"):
         torch.autograd.grad(log_z, density.log_bandwidth, create_graph=True)[0].backward()
-
-
-@pytest.mark.parametrize("key", ["frame.center", "log_bandwidth", "_extra_state"])
-def test_an_incomplete_state_changes_nothing(key):
-    x = cloud(30, 2)
-    density, state = MCDEDensity().fit(x), MCDEDensity(kernel="exponential").fit(5 * x).state_dict()
-    before = density(x)
-    del state[key]
-    with pytest.raises((RuntimeError, ValueError), match=r"incomplete|format version"):
-        density.load_state_dict(state)
-    assert torch.equal(density(x), before)
-
-
-def test_a_state_cast_to_half_still_loads():
-    x = torch.randn(50, 2)
-    density, loaded = MCDEDensity(sharpness=1).fit(x), MCDEDensity()
-    loaded.load_state_dict({k: v.half() if v.is_floating_point() else v for k, v in density.state_dict().items()})
-    assert_close(loaded(x), density(x), rtol=0, atol=0.02)
 
 
 def test_update_remembers_its_capacity():

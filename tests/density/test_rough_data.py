@@ -86,7 +86,15 @@ def test_leaving_the_datas_subspace_is_anomalous(kind):
     away = torch.linalg.svd(x - x.mean(0)).Vh[-1] * (15 if x.shape[1] > 4 else 0.1)
     density = MCDEDensity().fit(x)
     assert density(x.mean(0) + away) < density.fitted_log_prob().min()
-    assert (density.sample(100) - x.mean(0)).matmul(away).abs().max() < (0.002 if x.shape[1] == 4 else math.inf)
+    strays = (density.sample(2000) - x.mean(0)) @ away / away.norm()
+    if kind == "more columns than rows":  # the covariance is shrunk, so there the samples spread like one kernel
+        shrunk = 0.7 * x.T.corrcoef() + 0.3 * torch.eye(80)
+        direction = away / away.norm() * x.std(0)
+        assert strays.std().item() == pytest.approx(
+            density.bandwidth.item() * (direction @ shrunk @ direction) ** 0.5, rel=0.06
+        )
+    else:
+        assert strays[:100].abs().max() < 0.02
     for options in SCORERS:
         scorer = OutlierScorer(alarm_rate=0.1, **options).fit(x)
         assert scorer.predict(x.mean(0) + away * (100 if kind == "collinear" else 1))

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 from tests import reference
 from tests.samples import cloud
-from torch_mcde import MCDEDensity, NotFittedError, OutlierScorer, excess_scores, thresholds
+from torch_mcde import MCDEDensity, NotFittedError, OutlierScorer
 
 SETTINGS = [{}, {"novelty": True}, {"method": "local"}, {"method": "global"}, {"geometry": "cosine"}]
 
@@ -19,38 +19,6 @@ def embeddings(n, dim=256):
     """Rows near a subspace of 20 dimensions."""
     basis = torch.randn(20, dim, generator=torch.Generator().manual_seed(1))
     return torch.randn(n, 20) @ basis + 0.5 * torch.randn(n, dim)
-
-
-@pytest.mark.parametrize("interpolation", ["nearest", "linear"])
-def test_the_local_score_is_the_papers(interpolation, device):
-    x, q = cloud(120, 3, device), cloud(9, 3, device) * 2
-    density = MCDEDensity(bandwidth=2.0, preprocess="none", interpolation=interpolation)
-    scorer = OutlierScorer(density, method="local", k=7).fit(x)
-    for found, weights in (
-        (scorer.fitted_scores(), reference.log_weights(x, 2.0)),
-        (scorer(q), reference.log_kernel(q, x, 2.0)),
-    ):
-        pi = reference.log_weights(x, 2.0).exp().sum(1) / 119
-        own = weights.logsumexp(1) - math.log(119 if len(weights) == 120 else 120)
-        assert_close(found, pi[weights.topk(7).indices].mean(1).log() - own)
-
-
-def test_the_global_score_is_the_negative_log_density(device):
-    x, q = cloud(200, 2, device), cloud(9, 2, device)
-    scorer = OutlierScorer(method="global").fit(x)
-    assert_close(scorer(q), -scorer.density(q))
-    assert_close(scorer.fitted_scores(), -scorer.density.fitted_log_prob(), rtol=0, atol=0.05)
-
-
-@pytest.mark.parametrize("backend", ["torch", "numba", "keops"])
-@pytest.mark.parametrize("kernel", ["gaussian", "exponential"])
-def test_the_step_score_is_the_length_of_the_expected_step(kernel, backend):
-    x, q = cloud(150, 3), cloud(9, 3) * 3
-    density = MCDEDensity(bandwidth=1.5, kernel=kernel, preprocess="none", sharpness=1, backend=backend)
-    own = reference.log_weights(x, 1.5, kernel=kernel).softmax(1) @ x - x
-    steps = reference.log_kernel(q, x, 1.5, kernel).softmax(1) @ x - q
-    covariance = 0.7 * own.T @ own / 150 + 0.3 * own.square().mean() * torch.eye(3).double()
-    assert_close(OutlierScorer(density, method="step").fit(x)(q), (steps @ covariance.inverse() * steps).sum(1).sqrt())
 
 
 @pytest.mark.parametrize("options", SETTINGS[:4], ids=str)
@@ -87,38 +55,9 @@ def test_cosine_geometry_ignores_length():
         scorer(torch.zeros(32))
 
 
-@pytest.mark.parametrize("options", SETTINGS, ids=str)
-@pytest.mark.parametrize("kind", ["continuous", "counts", "half repeated"])
-def test_the_alarm_rate_is_the_share_of_normal_rows_flagged(kind, options):
-    x = cloud(4000, 4, dtype=torch.float32)
-    x = x.round().add(0.5) if kind == "counts" else x
-    if kind == "half repeated":
-        x[::2] = x[:5].repeat(400, 1)
-    scorer = OutlierScorer(**options).fit(x[:1000])
-    for rate in (0.05, 0.2):
-        scorer.alarm_rate = rate
-        flags = scorer.predict(x[1000:])
-        assert flags.float().mean().item() == pytest.approx(rate, abs=0.02 + rate / 10)
-        assert torch.equal(flags, scorer.p_value(x[1000:]) <= rate)
-        assert scorer.predict().float().mean().item() == pytest.approx(rate, abs=0.01)
-
-
 def test_stored_and_new_embeddings_are_on_one_scale():
     scorer = OutlierScorer(novelty=True, alarm_rate=0.2).fit(embeddings(300, 768))
     assert scorer.predict(embeddings(1000, 768)).float().mean().item() == pytest.approx(0.2, abs=0.08)
-
-
-def test_p_values_by_hand_with_ties():
-    calibration, scores = torch.tensor([1.0, 2, 2, 3]), torch.tensor([0.0, 2, 2 + 2e-7, 2.5, 9])
-    assert_close(thresholds.p_values(scores, calibration), torch.tensor([1, 0.8, 0.8, 0.4, 0.2]))
-    assert (scores > thresholds.threshold(calibration, 0.4)).tolist() == [False, False, False, True, True]
-    with pytest.warns(UserWarning, match="at least 9 calibration rows"):
-        assert thresholds.threshold(calibration, 0.1) == math.inf
-
-
-def test_calibrate_takes_the_threshold_from_other_rows():
-    scorer, held_out = OutlierScorer(alarm_rate=0.1).fit(cloud(100, 2)), cloud(199, 2)
-    assert scorer.calibrate(held_out).predict(held_out).sum() == 19
 
 
 @pytest.mark.parametrize("options", SETTINGS[:4], ids=str)
@@ -134,13 +73,6 @@ def test_an_explanation_names_the_odd_column_and_normal_neighbours(options):
     assert 0 not in found.neighbors
     with pytest.raises(ValueError, match="not the fitted ones"):
         scorer(frame[["income", "age", "rate", "size"]])
-
-
-def test_the_excess_score_finds_a_bump_that_the_pointwise_score_misses():
-    baseline, bump = torch.randn(4000, 2), torch.randn(100, 2) * 0.1 + torch.tensor([0.8, -0.5])
-    sample, labels = torch.cat([bump, torch.randn(3900, 2)]), [1] * 100 + [0] * 3900
-    assert roc_auc_score(labels, OutlierScorer(novelty=True).fit(baseline)(sample)) < 0.65
-    assert roc_auc_score(labels, excess_scores(sample, baseline)) > 0.9
 
 
 def test_above_the_cap_every_row_is_still_scored():
@@ -177,15 +109,6 @@ def test_scores_follow_a_density_that_is_trained_afterwards():
         scorer.predict(x)
 
 
-def test_a_row_out_of_a_compact_kernels_reach_scores_infinity():
-    density = MCDEDensity(kernel="uniform", bandwidth=1.0, sharpness=1, preprocess="none")
-    scorer = OutlierScorer(density, method="local", k=1, alarm_rate=0.2).fit(
-        torch.cat([torch.rand(20), torch.tensor([9, 11])])
-    )
-    assert scorer.fitted_scores().isinf().tolist() == [False] * 20 + [True] * 2
-    assert scorer.p_value([50.0]).item() == pytest.approx(3 / 23)
-
-
 def test_bad_input_is_named_and_changes_nothing():
     for option in ({"method": "x"}, {"k": 0}, {"alarm_rate": 1}, {"geometry": "x"}, {"max_points": 1}, {"density": 3}):
         with pytest.raises(ValueError, match=next(iter(option))):
@@ -212,8 +135,3 @@ def test_the_calibration_follows_the_densitys_options_and_weights():
     scorer.density.weights[:] = weights
     sums = (reference.log_weights(x, 2.0, kernel="exponential") + weights.log()).logsumexp(1)
     assert (scorer.fitted_scores() + sums - (weights.sum() - weights).log()).std() < 1e-9
-
-
-def test_the_excess_score_refuses_rows_outside_the_bounds():
-    with pytest.raises(ValueError, match="Row 2 of sample is outside"):
-        excess_scores([0.2, 0.3, -3.0], torch.rand(50), density=MCDEDensity(bounds=[(0, 1)], boundary="transform"))

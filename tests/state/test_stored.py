@@ -21,6 +21,16 @@ def name(path):
     return path.relative_to(STORED).as_posix()
 
 
+def detect(*arguments, out, cwd=None):
+    command = [sys.executable, "-m", "torch_mcde", "detect", *arguments, "--out", out]
+    subprocess.run(command, check=True, capture_output=True, cwd=cwd)
+    return scores_of(out)
+
+
+def scores_of(run):
+    return pd.read_csv(run / "scores.csv")[["id", "score", "anomaly"]]
+
+
 def test_every_format_version_has_its_files():
     assert {path.name for path in STORED.iterdir()} == {f"v{n + 1}" for n in range(FORMAT_VERSION)}
 
@@ -40,32 +50,33 @@ def test_checkpoints_and_run_folders(run, tmp_path):
     saved = torch.load(run / "results.pt", weights_only=True)
     detector = LatentAnomalyDetector.load_from_checkpoint(run / "model.ckpt", weights_only=True)
     assert_close(detector.score(saved["q"]), saved["output"], rtol=1e-3, atol=1e-3)
-    repeat = [
-        sys.executable,
-        "-m",
-        "torch_mcde",
-        "detect",
-        "--config",
-        run / "config.yaml",
-        "--out",
-        tmp_path / "again",
-    ]
-    subprocess.run(repeat, check=True, capture_output=True, cwd=run.parent)
-    assert len(pd.read_csv(tmp_path / "again" / "scores.csv")) == 40
-    command = [
-        sys.executable,
-        "-m",
-        "torch_mcde",
-        "detect",
-        run.parent / "rows.csv",
-        "--run",
-        run,
-        "--out",
-        tmp_path / "o",
-    ]
-    subprocess.run(command, check=True, capture_output=True)
-    found, wanted = (pd.read_csv(folder / "scores.csv")[["id", "score", "anomaly"]] for folder in (tmp_path / "o", run))
-    pd.testing.assert_frame_equal(found, wanted, atol=1e-3)
+    found = detect(run.parent / "rows.csv", "--run", run, out=tmp_path / "again")
+    pd.testing.assert_frame_equal(found, scores_of(run), atol=1e-3)
+
+
+@pytest.mark.parametrize("run", sorted(STORED.glob("*/run-*")), ids=name)
+def test_a_saved_config_repeats_its_run(run, tmp_path):
+    found = detect("--config", run / "config.yaml", out=tmp_path / "again", cwd=run.parent)
+    pd.testing.assert_frame_equal(found, scores_of(run), atol=0.02)  # an autoencoder is trained anew
+
+
+def test_a_released_state_whose_parameters_were_replaced_gets_a_new_normaliser():
+    saved = torch.load(STORED / "v1" / "density-smooth.pt", weights_only=True)
+    trained, edited = MCDEDensity(), MCDEDensity()
+    trained.load_state_dict(saved["state"])
+    trained.log_sharpness.data += 0.3
+    edited.load_state_dict(saved["state"] | {"log_sharpness": trained.log_sharpness})
+    assert abs(trained.normalizer().log_z - saved["state"]["known_normalizer"][0]) > 0.1
+    assert_close(edited(saved["q"]), trained(saved["q"]))
+
+
+def test_a_released_state_keeps_its_normaliser_and_is_not_changed_by_loading():
+    state = torch.load(STORED / "v1" / "density-smooth.pt", weights_only=True)["state"]
+    state["known_normalizer"][0] = 7.0  # no sampler would find this
+    keys, density = list(state), MCDEDensity()
+    density.load_state_dict(state)
+    assert density.normalizer().log_z == 7.0
+    assert list(state) == keys
 
 
 @pytest.mark.parametrize("kind", [MCDEDensity, OutlierScorer])

@@ -1,0 +1,24 @@
+"""The coordinates."""
+
+import pytest
+import torch
+
+from tests import reference
+from tests.samples import box, cloud
+from torch_mcde import MCDEDensity
+
+
+def test_local_whitening_finds_thin_slanted_clusters():
+    def draw(n):
+        rows = torch.stack([torch.randn(n), torch.randint(5, (n,)) + 0.05 * torch.randn(n)], 1)
+        return rows @ torch.tensor([[1.0, 1.4], [-1, 1.4]])
+
+    x, fresh = draw(600), draw(1000)
+    assert MCDEDensity(preprocess="local").fit(x)(fresh).mean() > MCDEDensity().fit(x)(fresh).mean() + 0.2
+
+
+@pytest.mark.parametrize("preprocess", ["whiten", "standardize", "none", "robust", "shrunk", "local"])
+def test_densities_are_in_the_users_units(preprocess):
+    x = cloud(150, 2) * torch.tensor([1, 3])
+    density = MCDEDensity(preprocess=preprocess, per_dimension=True).fit(x)
+    assert reference.mass(density, *box(x, 4), 250) == pytest.approx(1, abs=0.02)

@@ -1,0 +1,107 @@
+"""The fitted density is immutable, and the module takes a new one when its tensors change."""
+
+import copy
+import pickle
+
+import pytest
+import torch
+from torch.testing import assert_close
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from tests import reference
+from tests.samples import cloud
+from torch_mcde import MCDEDensity, OutlierScorer
+
+
+def plain_kde(x):
+    return MCDEDensity(bandwidth=2.0, sharpness=1, preprocess="none").fit(x)
+
+
+def brute_force(density, q):
+    log_sums = reference.log_kernel(q, density.points, density.bandwidth.detach()).logsumexp(1)
+    return log_sums - torch.log(len(density.points) * 2 * torch.pi * density.bandwidth.detach() ** 2)
+
+
+CHANGES = {
+    "one point in place": lambda density: density.points[7].add_(3),
+    "a new tensor": lambda density: setattr(density, "points", density.points + 1),
+    "new data": lambda density: setattr(density.points, "data", density.points * 2),
+    "all points through data": lambda density: density.points.data.mul_(2),
+    "the bandwidth through data": lambda density: density.log_bandwidth.data.add_(0.5),
+}
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+@pytest.mark.parametrize("change", CHANGES)
+def test_the_module_follows_a_change_and_its_old_view_does_not(change, mode):
+    x, q = cloud(50, 2), cloud(6, 2)
+    with mode():
+        density = copy.deepcopy(plain_kde(x)).float().double()
+        view, before = density.fitted_density(), density(q)
+        CHANGES[change](density)
+        assert_close(density(q), brute_force(density, q))
+        assert not torch.allclose(density(q), before)
+        assert torch.equal(view.log_prob(q), before)
+
+
+@torch.no_grad()
+def test_writing_the_same_values_keeps_the_view_and_the_calibration():
+    scorer = OutlierScorer(novelty=True).fit(cloud(50, 2)).calibrate(cloud(200, 2))
+    view, threshold = scorer.density.fitted_density(), scorer.threshold
+    for buffer in scorer.buffers():  # as DDP does before each forward pass
+        buffer.copy_(buffer.clone())
+    assert scorer.density.fitted_density() is view
+    assert scorer.threshold == threshold
+
+
+class ReadsOf(TorchDispatchMode):
+    """Records the operators that are given the whole of a tensor."""
+
+    def __init__(self, tensor):
+        super().__init__()
+        self.tensor, self.operators = tensor, []
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        for argument in args:
+            same_memory = isinstance(argument, torch.Tensor) and argument.data_ptr() == self.tensor.data_ptr()
+            if same_memory and argument.numel() >= self.tensor.numel():
+                self.operators.append(func)
+        return func(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("through_pickle", [False, True])
+def test_a_warm_query_does_not_read_the_buffer_of_points(through_pickle):
+    x = cloud(300, 2)
+    scorer = OutlierScorer(novelty=True).fit(x)
+    if through_pickle:
+        scorer = pickle.loads(pickle.dumps(scorer))
+    scorer(x[:3])
+    with ReadsOf(scorer.density.points) as reads:
+        scorer.predict(x[:3])
+        scorer.density(x[:3])
+    assert reads.operators == []
+
+
+@pytest.mark.parametrize("kind", [MCDEDensity, OutlierScorer])
+def test_a_state_whose_bandwidth_was_replaced_follows_it(kind):
+    x = cloud(80, 2)
+    trained = MCDEDensity().fit(x) if kind is MCDEDensity else OutlierScorer(method="global").fit(x)
+    state = copy.deepcopy(trained.state_dict())
+    [name] = [name for name in state if name.endswith("log_bandwidth")]
+    state[name] += 0.4
+    trained.get_parameter(name).data += 0.4
+    edited = kind()
+    edited.load_state_dict(state)
+    assert_close(edited(x), trained(x))
+    if kind is OutlierScorer:
+        assert_close(edited.fitted_scores(), trained.fitted_scores())
+
+
+def test_a_calibrated_scorer_that_was_saved_out_of_date_still_says_so():
+    scorer = OutlierScorer(novelty=True).fit(cloud(50, 2)).calibrate(cloud(200, 2))
+    scorer.density.points[3] += 1
+    loaded = OutlierScorer()
+    loaded.load_state_dict(scorer.state_dict())
+    for other in (loaded, pickle.loads(pickle.dumps(scorer))):
+        with pytest.raises(RuntimeError, match="fit again"):
+            other.predict()
