@@ -131,8 +131,8 @@ def multiply_adds_per_second(device: str) -> float:
     import numba
     from numba.core import cgutils
 
-    from torch_mcde.reductions.lanes import Lanes
-    from torch_mcde.reductions.microtile import VECTOR_BYTES
+    from torch_mcde.reductions.backends.numba_simd.lanes import Lanes
+    from torch_mcde.reductions.backends.numba_simd.layout import VECTOR_BYTES
 
     lanes, steps, threads = VECTOR_BYTES // 4, 10**7, torch.get_num_threads()
 

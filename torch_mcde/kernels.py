@@ -1,13 +1,20 @@
 """The kernels and the metrics, each once: formula, volume in D dimensions and sampler.
 
-A formula uses only methods that tensors, KeOps lazy tensors and our SIMD lanes have in common, so
-it serves every back end. Kernels are scaled to ``K(0) = 1`` and written in ``t = u ** power``, where
-``u = d / h``; this spares a square root where the kernel is a function of ``u ** 2``.
+A `RadialKernel` is a `Profile` in a `Metric`. From two points to the kernel's value:
+
+- `d` is their distance in bandwidths;
+- `rdist = d ** metric.power` is the *reduced distance*, as in scikit-learn. Back ends compute this one;
+- `t = d ** profile.power` is the profile's argument;
+- `K(t)` is the profile, scaled to `K(0) = 1`.
+
+The two powers spare a square root where the kernel is a function of `d²`.
+
+A formula uses only methods that tensors, KeOps' lazy tensors and the Numba back end's `Lanes` have in common,
+so it serves every back end. To add a kernel, give it an entry in `KERNELS` and its name in `KernelName`.
 """
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -19,151 +26,237 @@ KernelName = Literal[
 MetricName = Literal["euclidean", "manhattan", "chebyshev"]
 Formula = Any  # a tensor, a lazy tensor or lanes
 
+RSQRT_EPSILON = 1e-30  # keeps 1 / d finite where two points coincide
+SINE_TERMS = 40  # of the series for the cosine kernel's volume: more than float64 needs
 
-class Kernel(ABC):
-    """A radial profile ``K``."""
+
+class Profile(ABC):
+    """How a kernel falls with the distance: `K(t)`, with `t = d ** power`."""
 
     power: int
     rate: float = 0.0  # log K = -rate * t; zero for a kernel of compact support
 
     @abstractmethod
-    def evaluate(self, t: Formula, offset: Formula | None = None) -> tuple[Formula, Formula]:
-        """Return ``K`` and ``dK/dt``, both times ``exp(offset)``."""
+    def evaluate(self, t: Formula, log_factor: Formula | None = None) -> tuple[Formula, Formula]:
+        """Return the value `K` and the slope `dK/dt`, both times `exp(log_factor)`."""
 
     @abstractmethod
-    def log_moment(self, dim: int) -> float:
-        """Return the logarithm of ``dim ∫ u^(dim - 1) K(u) du``."""
+    def log_radial_integral(self, dim: int) -> float:
+        """Return the log of `dim ∫ d^(dim - 1) K dd`: the kernel's volume, in units of the unit ball's."""
 
     @abstractmethod
-    def radii(self, n: int, dim: int, rng: np.random.Generator) -> np.ndarray:
-        """Draw from the density proportional to ``u^(dim - 1) K(u)``."""
+    def sample_radii(self, n: int, dim: int, rng: np.random.Generator) -> np.ndarray:
+        """Draw `n` distances from the density proportional to `d^(dim - 1) K`."""
 
 
 @dataclass(frozen=True)
-class Tailed(Kernel):
-    """``K = exp(-rate u^power)``."""
+class ExponentialProfile(Profile):
+    """`K = exp(-rate d^power)`, which is positive everywhere."""
 
     power: int
     rate: float
 
-    def evaluate(self, t: Formula, offset: Formula | None = None) -> tuple[Formula, Formula]:
+    def evaluate(self, t: Formula, log_factor: Formula | None = None) -> tuple[Formula, Formula]:
         exponent = t * -self.rate
-        value = (exponent if offset is None else exponent + offset).exp()
+        if log_factor is not None:
+            exponent = exponent + log_factor
+        value = exponent.exp()
         return value, value * -self.rate
 
-    def log_moment(self, dim: int) -> float:
-        return math.lgamma(dim / self.power + 1) - dim / self.power * math.log(self.rate)
+    def log_radial_integral(self, dim: int) -> float:
+        shape = dim / self.power
+        return math.lgamma(shape + 1) - shape * math.log(self.rate)
 
-    def radii(self, n: int, dim: int, rng: np.random.Generator) -> np.ndarray:
-        return rng.gamma(dim / self.power, 1 / self.rate, n) ** (1 / self.power)
+    def sample_radii(self, n: int, dim: int, rng: np.random.Generator) -> np.ndarray:
+        t = rng.gamma(dim / self.power, 1 / self.rate, n)
+        return t ** (1 / self.power)
 
 
-class Compact(Kernel):
-    """A kernel that is zero for ``u > 1``."""
+class CompactProfile(Profile):
+    """A profile that is zero for `d > 1`."""
 
     @abstractmethod
-    def profile(self, gap: Formula, inside: Formula) -> tuple[Formula, Formula]:
-        """Return ``K`` and ``dK/dt`` from ``gap = max(1 - t, 0)`` and the indicator of ``t <= 1``."""
+    def from_gap(self, gap: Formula, inside: Formula) -> tuple[Formula, Formula]:
+        """Return `K` and `dK/dt` from `gap = max(1 - t, 0)` and `inside`, the indicator of `t <= 1`."""
 
-    def evaluate(self, t: Formula, offset: Formula | None = None) -> tuple[Formula, Formula]:
-        value, slope = self.profile((1.0 - t).relu(), 1.0 - (t - 1.0).relu().sign())
-        if offset is None:
+    def evaluate(self, t: Formula, log_factor: Formula | None = None) -> tuple[Formula, Formula]:
+        gap = (1.0 - t).relu()
+        inside = 1.0 - (t - 1.0).relu().sign()
+        value, slope = self.from_gap(gap, inside)
+        if log_factor is None:
             return value, slope
-        factor = offset.exp()
+        factor = log_factor.exp()
         return value * factor, slope * factor
 
 
 @dataclass(frozen=True)
-class Polynomial(Compact):
-    """``K = (1 - u^power)^degree``."""
+class PolynomialProfile(CompactProfile):
+    """`K = (1 - d^power)^degree`."""
 
     power: int
     degree: int
 
-    def profile(self, gap: Formula, inside: Formula) -> tuple[Formula, Formula]:
-        value = lower = inside
-        for _ in range(self.degree):
-            value, lower = value * gap, value
-        return value, lower * -float(self.degree) if self.degree else inside - inside  # KeOps makes x * 0 an int
+    def from_gap(self, gap: Formula, inside: Formula) -> tuple[Formula, Formula]:
+        if self.degree == 0:
+            return inside, inside - inside  # KeOps would turn `inside * 0` into an int
+        one_degree_lower = inside
+        for _ in range(self.degree - 1):
+            one_degree_lower = one_degree_lower * gap
+        return one_degree_lower * gap, one_degree_lower * -float(self.degree)
 
-    def log_moment(self, dim: int) -> float:
-        a = dim / self.power
-        return math.lgamma(a + 1) + math.lgamma(self.degree + 1) - math.lgamma(a + self.degree + 1)
+    def log_radial_integral(self, dim: int) -> float:
+        shape = dim / self.power
+        return math.lgamma(shape + 1) + math.lgamma(self.degree + 1) - math.lgamma(shape + self.degree + 1)
 
-    def radii(self, n: int, dim: int, rng: np.random.Generator) -> np.ndarray:
-        return rng.beta(dim / self.power, self.degree + 1, n) ** (1 / self.power)
+    def sample_radii(self, n: int, dim: int, rng: np.random.Generator) -> np.ndarray:
+        t = rng.beta(dim / self.power, self.degree + 1, n)
+        return t ** (1 / self.power)
 
 
-class Cosine(Compact):
-    """``K = cos(π u / 2)``."""
+class CosineProfile(CompactProfile):
+    """`K = cos(π d / 2)`, computed as `sin(π (1 - d) / 2)`, which is exactly zero outside."""
 
     power = 1
 
-    def profile(self, gap: Formula, inside: Formula) -> tuple[Formula, Formula]:
+    def from_gap(self, gap: Formula, inside: Formula) -> tuple[Formula, Formula]:
         angle = gap * (math.pi / 2)
         return angle.sin(), angle.cos() * inside * (-math.pi / 2)
 
-    def log_moment(self, dim: int) -> float:
-        terms = np.cumprod(math.pi / 2 / np.arange(dim + 1, dim + 41))  # the sine's series, integrated
-        return math.log(terms[0::4].sum() - terms[2::4].sum())
+    def log_radial_integral(self, dim: int) -> float:
+        # The sine's series, integrated term by term, is the alternating sum of (π/2)^k dim! / (dim + k)! for odd k.
+        k = np.arange(1, SINE_TERMS + 1)
+        odd_terms = np.cumprod(math.pi / 2 / (dim + k))[::2]
+        return math.log(odd_terms[0::2].sum() - odd_terms[1::2].sum())
 
-    def radii(self, n: int, dim: int, rng: np.random.Generator) -> np.ndarray:
-        kept = np.empty(0)
-        while len(kept) < n:  # by rejection from the triangular kernel
-            u = rng.beta(dim, 2, 2 * n)
-            kept = np.concatenate([kept, u[rng.random(2 * n) < np.sinc((1 - u) / 2)]])
-        return kept[:n]
+    def sample_radii(self, n: int, dim: int, rng: np.random.Generator) -> np.ndarray:
+        radii = np.empty(0)
+        while len(radii) < n:  # by rejection from the triangular kernel
+            proposed = rng.beta(dim, 2, 2 * n)
+            accepted = rng.random(2 * n) < np.sinc((1 - proposed) / 2)
+            radii = np.concatenate([radii, proposed[accepted]])
+        return radii[:n]
 
 
-@dataclass(frozen=True)
-class Metric:
-    """A p-norm. Back ends compute its *gauge* ``r = d ** power``."""
+class Metric(ABC):
+    """A p-norm `d`, with the reduced distance `rdist = d ** power`."""
 
     p: float
     power: int
-    draw: Callable[[np.random.Generator, tuple[int, int]], np.ndarray]  # a density that depends on d alone
-    sphere_variance: Callable[[int], float]  # of one coordinate on the unit sphere
 
-    def log_ball(self, dim: int) -> float:
+    @property
+    def is_euclidean(self) -> bool:
+        return self.p == 2
+
+    def log_ball_volume(self, dim: int) -> float:
         """Return the log volume of the unit ball."""
         return dim * (math.log(2) + math.lgamma(1 / self.p + 1)) - math.lgamma(dim / self.p + 1)
 
-    def half_slope(self, difference: Formula, gauge: Formula) -> Formula:
-        """Return ``dr / d difference``, divided by ``power``."""
-        if self.p == 2:
-            return difference
-        if self.p == 1:
-            return difference.sign()
-        return difference.sign() * (1.0 - (gauge - difference.abs()).sign())
+    def sample_sphere(self, n: int, dim: int, rng: np.random.Generator) -> np.ndarray:
+        """Draw `(n, dim)` points at distance 1, in the directions of uniform points of the ball."""
+        points = self.sample_radial((n, dim), rng)
+        return points / np.linalg.norm(points, self.p, axis=1, keepdims=True)
+
+    @abstractmethod
+    def sample_radial(self, shape: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
+        """Draw points from any density that depends on `d` alone."""
+
+    @abstractmethod
+    def sphere_variance(self, dim: int) -> float:
+        """Return the variance of one coordinate of `sample_sphere`."""
+
+    @abstractmethod
+    def gradient_direction(self, difference: Formula, rdist: Formula) -> Formula:
+        """Return the gradient of `rdist / power` in the difference `x - y`, coordinate by coordinate."""
 
 
-KERNELS: dict[str, Kernel] = {
-    "gaussian": Tailed(2, 0.5),
-    "exponential": Tailed(1, 1.0),
-    "uniform": Polynomial(2, 0),
-    "triangular": Polynomial(1, 1),
-    "epanechnikov": Polynomial(2, 1),
-    "cosine": Cosine(),
-    "biweight": Polynomial(2, 2),
-    "triweight": Polynomial(2, 3),
+class Euclidean(Metric):
+    """`rdist = Σ (x - y)²`."""
+
+    p = 2
+    power = 2
+
+    def sample_radial(self, shape: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
+        return rng.standard_normal(shape)
+
+    def sphere_variance(self, dim: int) -> float:
+        return 1 / dim
+
+    def gradient_direction(self, difference: Formula, rdist: Formula) -> Formula:
+        return difference
+
+
+class Manhattan(Metric):
+    """`rdist = Σ |x - y|`."""
+
+    p = 1
+    power = 1
+
+    def sample_radial(self, shape: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
+        return rng.laplace(size=shape)
+
+    def sphere_variance(self, dim: int) -> float:
+        return 2 / (dim * (dim + 1))
+
+    def gradient_direction(self, difference: Formula, rdist: Formula) -> Formula:
+        return difference.sign()
+
+
+class Chebyshev(Metric):
+    """`rdist = max |x - y|`."""
+
+    p = math.inf
+    power = 1
+
+    def sample_radial(self, shape: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
+        return rng.uniform(-1, 1, shape)
+
+    def sphere_variance(self, dim: int) -> float:
+        return (dim + 2) / (3 * dim)
+
+    def gradient_direction(self, difference: Formula, rdist: Formula) -> Formula:
+        is_largest = 1.0 - (rdist - difference.abs()).sign()
+        return difference.sign() * is_largest
+
+
+KERNELS: dict[str, Profile] = {
+    "gaussian": ExponentialProfile(power=2, rate=0.5),
+    "exponential": ExponentialProfile(power=1, rate=1.0),
+    "uniform": PolynomialProfile(power=2, degree=0),
+    "triangular": PolynomialProfile(power=1, degree=1),
+    "epanechnikov": PolynomialProfile(power=2, degree=1),
+    "cosine": CosineProfile(),
+    "biweight": PolynomialProfile(power=2, degree=2),
+    "triweight": PolynomialProfile(power=2, degree=3),
 }
 METRICS: dict[str, Metric] = {
-    "euclidean": Metric(2, 2, lambda rng, size: rng.standard_normal(size), lambda d: 1 / d),
-    "manhattan": Metric(1, 1, lambda rng, size: rng.laplace(size=size), lambda d: 2 / (d * (d + 1))),
-    "chebyshev": Metric(math.inf, 1, lambda rng, size: rng.uniform(-1, 1, size), lambda d: (d + 2) / (3 * d)),
+    "euclidean": Euclidean(),
+    "manhattan": Manhattan(),
+    "chebyshev": Chebyshev(),
 }
 
 
 @dataclass(frozen=True)
 class RadialKernel:
-    """A kernel in a metric: the function ``K(‖x‖)`` that sits on every point."""
+    """A profile in a metric: the function `K(‖x‖)` that sits on every point.
+
+    Attributes:
+        kernel_name: A key of `KERNELS`.
+        metric_name: A key of `METRICS`.
+        for_mean_shift: Put `K (y - x)` in the place of the kernel's gradient, so that a back end's
+            pass for gradients gives the mean shift. It needs tails and the Euclidean metric.
+
+    Examples:
+        >>> kernel = RadialKernel("epanechnikov", "euclidean")
+        >>> round(math.exp(kernel.log_volume(1)), 4)  # ∫ (1 - x²) dx from -1 to 1
+        1.3333
+    """
 
     kernel_name: str = "gaussian"
     metric_name: str = "euclidean"
-    stepping: bool = False  # make `pull` the weight -K, so that a "gradient" is the chain's expected step
+    for_mean_shift: bool = False
 
     @property
-    def profile(self) -> Kernel:
+    def profile(self) -> Profile:
         return KERNELS[self.kernel_name]
 
     @property
@@ -175,31 +268,36 @@ class RadialKernel:
         """Whether the kernel is positive everywhere, rather than of compact support."""
         return self.profile.rate > 0
 
-    def argument(self, gauge: Formula) -> Formula:
-        """Return the kernel's ``t`` for the metric's ``r``."""
+    def profile_argument(self, rdist: Formula) -> Formula:
+        """Return the profile's `t` for a reduced distance."""
         if self.profile.power == self.metric.power:
-            return gauge
-        return gauge.sqrt() if self.metric.power == 2 else gauge * gauge
+            return rdist
+        if self.metric.power == 2:
+            return rdist.sqrt()
+        return rdist * rdist
 
-    def pull(self, gauge: Formula, slope: Formula) -> Formula:
-        """Turn ``dK/dt`` into the factor of `Metric.half_slope` in the gradient of ``K``."""
-        if self.stepping:
-            return slope * (1 / self.profile.rate)
-        if self.profile.power == self.metric.power:
+    def gradient_factor(self, rdist: Formula, slope: Formula) -> Formula:
+        """Apply the chain rule to `slope = dK/dt`: the gradient of `K` is this times `Metric.gradient_direction`."""
+        if self.for_mean_shift:
+            return slope * (1 / self.profile.rate)  # which is -K
+        if self.profile.power == self.metric.power:  # t = rdist
             return slope * float(self.metric.power)
-        return slope * (gauge + 1e-30).rsqrt() if self.metric.power == 2 else slope * gauge * 2.0
+        if self.metric.power == 2:  # t = √rdist
+            return slope * (rdist + RSQRT_EPSILON).rsqrt()
+        return slope * rdist * 2.0  # t = rdist²
 
     def log_volume(self, dim: int) -> float:
-        """Return ``log ∫ K(‖x‖) dx``."""
-        return self.metric.log_ball(dim) + self.profile.log_moment(dim)
+        """Return `log ∫ K(‖x‖) dx` in `dim` dimensions."""
+        return self.metric.log_ball_volume(dim) + self.profile.log_radial_integral(dim)
 
     def deviation(self, dim: int) -> float:
         """Return the standard deviation of one coordinate under the normalised kernel."""
-        ratio = math.exp(self.profile.log_moment(dim + 2) - self.profile.log_moment(dim))
-        return math.sqrt(ratio * dim / (dim + 2) * self.metric.sphere_variance(dim))
+        log_ratio = self.profile.log_radial_integral(dim + 2) - self.profile.log_radial_integral(dim)
+        mean_square_radius = math.exp(log_ratio) * dim / (dim + 2)
+        return math.sqrt(mean_square_radius * self.metric.sphere_variance(dim))
 
     def sample(self, n: int, dim: int, rng: np.random.Generator) -> np.ndarray:
-        """Draw ``(n, dim)`` offsets from the normalised kernel."""
-        directions = self.metric.draw(rng, (n, dim))
-        directions /= np.linalg.norm(directions, self.metric.p, axis=1, keepdims=True)
-        return directions * self.profile.radii(n, dim, rng)[:, None]
+        """Draw `(n, dim)` offsets from the normalised kernel."""
+        directions = self.metric.sample_sphere(n, dim, rng)
+        radii = self.profile.sample_radii(n, dim, rng)
+        return directions * radii[:, None]

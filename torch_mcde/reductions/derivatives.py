@@ -9,7 +9,9 @@ from torch import Tensor
 Backward = Callable[[Any, Tensor], tuple[Tensor | None, ...]]
 
 
-class _Refusal(torch.autograd.Function):
+class _NotDifferentiable(torch.autograd.Function):
+    """Passes a value on as a function of `sources`, and raises when asked for its derivative."""
+
     @staticmethod
     def forward(ctx: Any, value: Tensor, *sources: Tensor | None) -> Tensor:
         return value.clone()
@@ -20,13 +22,22 @@ class _Refusal(torch.autograd.Function):
 
 
 def first_order(backward: Backward) -> Backward:
-    """Make second derivatives raise. With torch's ``once_differentiable`` they can silently be zero."""
+    """Decorate an autograd function's `backward` so that second derivatives raise.
 
-    def guarded(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+    With torch's `once_differentiable` they can silently be zero.
+    """
+
+    def guarded_backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         with torch.no_grad():
-            results = backward(ctx, grad)
-        if not torch.is_grad_enabled():
-            return results
-        return tuple(None if r is None else _Refusal.apply(r, grad, *ctx.saved_tensors) for r in results)
+            gradients = backward(ctx, grad)
+        if not torch.is_grad_enabled():  # it is enabled under create_graph=True
+            return gradients
 
-    return guarded
+        def guard(gradient: Tensor | None) -> Tensor | None:
+            if gradient is None:
+                return None
+            return _NotDifferentiable.apply(gradient, grad, *ctx.saved_tensors)
+
+        return tuple(guard(gradient) for gradient in gradients)
+
+    return guarded_backward

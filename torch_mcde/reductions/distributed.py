@@ -1,4 +1,4 @@
-"""Reductions split among the processes of ``torch.distributed``."""
+"""Reductions split among the processes of `torch.distributed`."""
 
 import contextlib
 from collections.abc import Iterator
@@ -6,6 +6,8 @@ from contextvars import ContextVar
 
 from torch import Tensor
 from torch import distributed as dist
+
+EVERYTHING = slice(None)  # the share of a process that works alone
 
 _sharing = ContextVar("sharing", default=False)
 
@@ -23,14 +25,17 @@ def shared() -> Iterator[None]:
         _sharing.reset(token)
 
 
-def own_part() -> slice:
-    """Return the share of the work that this process takes."""
-    return slice(dist.get_rank(), None, dist.get_world_size()) if _sharing.get() else slice(None)
-
-
-def total(part: Tensor) -> Tensor:
-    """Return the sum of the ranks' parts."""
+def own_share() -> slice:
+    """Return the rows, or the blocks of rows, that this process takes."""
     if _sharing.get():
-        part = part.contiguous()
-        dist.all_reduce(part)
-    return part
+        return slice(dist.get_rank(), None, dist.get_world_size())
+    return EVERYTHING
+
+
+def sum_over_ranks(partial: Tensor) -> Tensor:
+    """Add up the results that the ranks found for their shares."""
+    if not _sharing.get():
+        return partial
+    total = partial.contiguous()
+    dist.all_reduce(total)
+    return total

@@ -1,0 +1,72 @@
+"""Every back end against brute force in float64."""
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from tests import reference
+from tests.reductions.helpers import COMPILED_PAIRS, PAIRS, assert_same_gradients, exact, hard_case, log_sum, points
+from torch_mcde import MCDEDensity
+from torch_mcde.kernels import RadialKernel
+from torch_mcde.reductions import Reducer
+
+
+@pytest.mark.parametrize(("kernel", "metric"), PAIRS)
+def test_sums_and_gradients_match_brute_force(backend, kernel, metric, device, request):
+    if backend != "torch" and (kernel, metric) not in COMPILED_PAIRS and not request.config.getoption("--all-compiled"):
+        pytest.skip("needs --all-compiled")
+    y, x = points(600, device).requires_grad_(), points(70, device).requires_grad_()
+    h = torch.tensor(0.9, dtype=torch.float64, device=device, requires_grad=True)
+    options = {"log_w": torch.rand_like(y[:, 0]).log(), "kernel": kernel, "metric": metric}
+    for q, inputs in ((None, (y, h)), (x, (x, y, h))):
+        ours, theirs = log_sum(backend, q, y, h, dtype=torch.float64, **options), exact(q, y, h, **options)
+        torch.testing.assert_close(ours, theirs, rtol=1e-10, atol=1e-10)
+        assert_same_gradients(ours, theirs, inputs, 1e-8)
+
+
+@pytest.mark.parametrize("metric", reference.NORMS)
+def test_nearest_neighbours(backend, metric, device):
+    y = hard_case("tight clusters", device) * 1e-4 + torch.tensor([1e4, 0, 0], device=device)
+    distance = -reference.log_weights(y, 1.0, kernel="exponential", metric=metric)
+    reducer = Reducer(RadialKernel("gaussian", metric), backend, torch.float32)
+    found = reducer.nearest(y, y, 5, skip=torch.arange(len(y), device=device))
+    assert torch.equal(found, distance.topk(5, largest=False).indices)
+
+
+class LargestTensor(TorchDispatchMode):
+    size = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        out = func(*args, **(kwargs or {}))
+        tensors = out if isinstance(out, tuple | list) else [out]
+        self.size = max([self.size, *(t.numel() for t in tensors if isinstance(t, torch.Tensor))])
+        return out
+
+
+@pytest.mark.parametrize("interpolation", ["smooth", "nearest"])
+def test_no_pass_holds_a_square_matrix(interpolation):
+    x, saved = torch.randn(3000, 2), []
+    with (
+        LargestTensor() as largest,
+        torch.autograd.graph.saved_tensors_hooks(lambda t: saved.append(t) or t, lambda t: t),
+    ):
+        density = MCDEDensity(bandwidth=0.4, interpolation=interpolation, backend="torch").fit(x)
+        (density.nll() + density(x.requires_grad_()).sum()).backward()
+    assert largest.size < 3000**2 / 8
+    assert sum(t.numel() for t in saved) < 3000**2 / 8
+
+
+@pytest.mark.parametrize("kernel", ["gaussian", "exponential"])
+def test_mean_shift_steps_to_the_weighted_mean(backend, kernel, device):
+    x = points(40, device)
+    y = points(300, device)
+    log_w = torch.rand_like(y[:, 0]).log() + 5
+    skip = torch.arange(40, device=device)
+    skip[0] = -1  # this row leaves nothing out
+    log_terms = reference.log_kernel(x, y, 0.7, kernel) + log_w
+    log_terms[skip[1:], skip[1:]] = -torch.inf
+
+    reducer = Reducer(RadialKernel(kernel), backend, torch.float64)
+    steps, log_sums = reducer.mean_shift(x, y, x.new_tensor(0.7).log(), log_w, skip)
+    torch.testing.assert_close(steps, log_terms.softmax(1) @ y - x)
+    torch.testing.assert_close(log_sums, log_terms.logsumexp(1))
