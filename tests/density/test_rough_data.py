@@ -90,9 +90,8 @@ def test_leaving_the_datas_subspace_is_anomalous(kind):
     if kind == "more columns than rows":  # the covariance is shrunk, so there the samples spread like one kernel
         shrunk = 0.7 * x.T.corrcoef() + 0.3 * torch.eye(80)
         direction = away / away.norm() * x.std(0)
-        assert strays.std().item() == pytest.approx(
-            density.bandwidth.item() * (direction @ shrunk @ direction) ** 0.5, rel=0.06
-        )
+        deviation = density.bandwidth * (direction @ shrunk @ direction).sqrt()
+        assert strays.std().item() == pytest.approx(deviation.item(), rel=0.06)
     else:
         assert strays[:100].abs().max() < 0.02
     for options in SCORERS:
