@@ -20,7 +20,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from bench_reader import write
+from bench_reader import Case, write
 from bench_speed import best_time, gaussian_points, isolated, log_kde_by, nudged
 from common import adbench_sets, default_scores, novelty_split, print_header, print_row
 from sklearn.metrics import roc_auc_score
@@ -113,7 +113,7 @@ def time_jobs(csv: Path) -> dict[str, float]:
 def compare_speed(earlier: Path, revision: str) -> None:
     """Print the time of each job in both trees."""
     csv = earlier / "rows.csv"
-    write("CSV, numbers", csv, CSV_ROWS, DIM)
+    write(Case("CSV", ".csv", CSV_ROWS, DIM), csv, CSV_ROWS)
     rounds: dict[Path, list[dict[str, float]]] = {earlier: [], ROOT: []}
     for _ in range(ROUNDS):
         for tree in rounds:
