@@ -7,13 +7,16 @@ DIR has the folders tabular/ and embeddings/ with ADBench's .npz files. The time
 """
 
 import argparse
+import contextlib
 import itertools
+import multiprocessing
 import os
 import shutil
 import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -21,7 +24,7 @@ from typing import Any
 import numpy as np
 import torch
 from bench_reader import Case, write
-from bench_speed import best_time, gaussian_points, isolated, log_kde_by, nudged
+from bench_speed import best_time, gaussian_points, log_kde_by, nudged
 from common import adbench_sets, default_scores, novelty_split, print_header, print_row
 from sklearn.metrics import roc_auc_score
 
@@ -30,14 +33,16 @@ from torch_mcde import MCDEDensity, OutlierScorer
 from torch_mcde.tables import read_table
 
 ROOT = Path(__file__).resolve().parents[1]
-ROUNDS = 3  # processes for each tree, since a shared machine's speed drifts
-BUDGET = 0.4  # seconds of repeats for one job in one process
+ROUNDS = 11  # turns of each tree at one job
+TURN = 0.05  # seconds of repeats in one turn
 PASS_POINTS = 20_000
 PASS_DIMS = (2, 16, 64)
 POINTS = 5_120  # for the other jobs: whole batches, and enough to take the back end of large data
 DIM = 16
 BATCH = 128
 CSV_ROWS = 100_000
+
+PREPARED: dict[str, Callable[[], object]] = {}  # a worker's jobs
 
 
 @dataclass(frozen=True)
@@ -58,20 +63,16 @@ def unpack(revision: str, folder: Path) -> None:
     shutil.unpack_archive(archive, folder)
 
 
-def run_in(tree: Path, function: Callable[..., Any], *args: Any) -> Any:
-    """Return `function(*args)` from a new process that imports the package from `tree`."""
-    sys.path.insert(0, str(tree))  # a spawned process starts with its parent's path
-    try:
-        return isolated(call_if_imported_from, tree, function, *args)
-    finally:
-        sys.path.remove(str(tree))
-
-
-def call_if_imported_from(tree: Path, function: Callable[..., Any], *args: Any) -> Any:
+def check_imported_from(tree: Path) -> None:
     """Make sure that an installed copy has not taken the tree's place, which would compare it with itself."""
     if not Path(torch_mcde.__file__).is_relative_to(tree):
         raise RuntimeError(f"torch_mcde came from {torch_mcde.__file__}, and not from {tree}.")
-    return function(*args)
+
+
+def run_in(tree: Path, function: Callable[..., Any], *args: Any) -> Any:
+    """Return `function(*args)` from a new process that imports the package from `tree`."""
+    with worker_in(tree) as worker:
+        return worker.submit(function, *args).result()
 
 
 def jobs(csv: Path) -> Iterator[tuple[str, Callable[[], object]]]:
@@ -101,34 +102,46 @@ def jobs(csv: Path) -> Iterator[tuple[str, Callable[[], object]]]:
     yield f"Reading a CSV file, {CSV_ROWS:,} x {DIM}", lambda: read_table(csv)
 
 
-def time_jobs(csv: Path) -> dict[str, float]:
-    """Return the least seconds that each job takes."""
-    seconds = {}
-    for name, job in jobs(csv):
-        job()  # compiles, and fills the caches
-        seconds[name], _ = best_time(job, "cpu", BUDGET)
+def prepare_jobs(csv: Path) -> list[str]:
+    """Set the jobs up in this process, and return their names."""
+    torch.set_num_threads(1)
+    PREPARED.update(jobs(csv))
+    return list(PREPARED)
+
+
+def time_job(name: str) -> float:
+    """Return the least seconds that a prepared job takes in one short turn."""
+    seconds, _ = best_time(PREPARED[name], "cpu", TURN)
     return seconds
 
 
+@contextlib.contextmanager
+def worker_in(tree: Path) -> Iterator[ProcessPoolExecutor]:
+    """Give a process that imports the package from `tree`, and lives for all jobs."""
+    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as worker:
+        sys.path.insert(0, str(tree))  # a spawned process starts with its parent's path
+        try:
+            worker.submit(check_imported_from, tree).result()
+        finally:
+            sys.path.remove(str(tree))
+        yield worker
+
+
 def compare_speed(earlier: Path, revision: str) -> None:
-    """Print the time of each job in both trees."""
+    """Print the time of each job in both trees. They take short turns, so that the machine's drift hits both alike."""
     csv = earlier / "rows.csv"
     write(Case("CSV", ".csv", CSV_ROWS, DIM), csv, CSV_ROWS)
-    rounds: dict[Path, list[dict[str, float]]] = {earlier: [], ROOT: []}
-    for _ in range(ROUNDS):
-        for tree in rounds:
-            rounds[tree].append(run_in(tree, time_jobs, csv))
-
     print_header(
-        "Milliseconds on one thread. The spread is a tree's slowest process over its quickest, for the less steady.",
-        ["job", revision, "this tree", "ratio", "spread"],
+        "Median milliseconds on one thread, and the median ratio of neighbouring turns with its quartiles",
+        ["job", revision, "this tree", "ratio", "quartiles"],
     )
-    for name in rounds[ROOT][0]:
-        before = [1000 * seconds[name] for seconds in rounds[earlier]]
-        after = [1000 * seconds[name] for seconds in rounds[ROOT]]
-        ratio = min(after) / min(before)
-        spread = max(max(times) / min(times) for times in (before, after))
-        print_row([name, *(f"{value:.2f}" for value in (min(before), min(after), ratio, spread))])
+    with worker_in(earlier) as before, worker_in(ROOT) as after:
+        before.submit(prepare_jobs, csv).result()
+        for name in after.submit(prepare_jobs, csv).result():
+            turns = [[worker.submit(time_job, name).result() for worker in (before, after)] for _ in range(1 + ROUNDS)]
+            times = 1000 * np.array(turns[1:])  # the first turn compiles, and fills the caches
+            low, ratio, high = np.quantile(times[:, 1] / times[:, 0], [0.25, 0.5, 0.75])
+            print_row([name, *(f"{ms:.2f}" for ms in np.median(times, 0)), f"{ratio:.2f}", f"{low:.2f} to {high:.2f}"])
 
 
 def score_sets(data: Path) -> dict[str, list[ScoredSet]]:
