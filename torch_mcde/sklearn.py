@@ -1,16 +1,17 @@
-"""`MCDEDensity` and `OutlierScorer` as scikit-learn estimators, on NumPy arrays."""
+"""`MCDEDensity` and `OutlierScorer` as scikit-learn estimators. They take arrays and data frames."""
 
 import copy
 from typing import Any, Self
 
 import numpy as np
 import torch
+from scipy.sparse import issparse
 from sklearn.base import BaseEstimator, DensityMixin, OutlierMixin
 from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
 from torch import Tensor
 
 from torch_mcde.density import MCDEDensity
-from torch_mcde.inputs import MIN_ROWS, Data, check_share
+from torch_mcde.inputs import MIN_ROWS, Data, check_not_dates, check_share, is_frame
 from torch_mcde.outliers import OutlierScorer
 from torch_mcde.outliers.calibration import Calibration
 from torch_mcde.outliers.row_keys import find_keys, row_keys
@@ -24,6 +25,18 @@ def _seed(random_state: Any) -> int:
     if isinstance(random_state, int):
         return random_state
     return int(check_random_state(random_state).randint(2**31 - 1))
+
+
+def _validated(estimator: BaseEstimator, X: Data, *, fitting: bool) -> Data:
+    """Check an array as scikit-learn does. A data frame goes to the module, which matches its columns by name."""
+    if is_frame(X):
+        if fitting:
+            validate_data(estimator, X, skip_check_array=True)  # records the columns' number and names
+        return X
+    if not issparse(X):  # scikit-learn refuses that by name
+        check_not_dates(X, "X")
+    least = MIN_ROWS if fitting else 1
+    return validate_data(estimator, X, dtype=_FLOATS, reset=fitting, ensure_min_samples=least)
 
 
 def _keys(rows: Tensor) -> Tensor:
@@ -81,16 +94,14 @@ class DensityEstimator(DensityMixin, BaseEstimator):
         options = self.get_params()
         seed = _seed(options.pop("random_state"))
         density = MCDEDensity(seed=seed, **options).requires_grad_(False)
-        rows = validate_data(self, X, dtype=_FLOATS, ensure_min_samples=MIN_ROWS)
-        self.density_ = density.fit(rows, weights=sample_weight)
+        self.density_ = density.fit(_validated(self, X, fitting=True), weights=sample_weight)
         self.bandwidth_ = density.bandwidth.numpy()[()]  # a number, unless there is one for each dimension
         return self
 
     def score_samples(self, X: Data) -> np.ndarray:
         """Return the ``(M,)`` log density of ``(M, D)`` rows."""
         check_is_fitted(self)
-        rows = validate_data(self, X, dtype=_FLOATS, reset=False)
-        return self.density_.log_prob(rows).numpy()
+        return self.density_.log_prob(_validated(self, X, fitting=False)).numpy()
 
     def score(self, X: Data, y: None = None) -> float:
         """Return the total log-likelihood of ``(M, D)`` rows."""
@@ -146,16 +157,17 @@ class OutlierDetector(OutlierMixin, BaseEstimator):
         alarm_rate = check_share("contamination", options.pop("contamination"))
         density = copy.deepcopy(options.pop("density"))
         scorer = OutlierScorer(density, alarm_rate=alarm_rate, **options)
-        rows = torch.tensor(validate_data(self, X, dtype=_FLOATS, ensure_min_samples=MIN_ROWS))
-        self.scorer_ = scorer.fit(rows)
-        self.offset_ = -Calibration(scorer.fitted_scores()).interpolated_threshold(alarm_rate)
-        self._remember(rows)
+        X = _validated(self, X, fitting=True)
+        self.scorer_ = scorer.fit(X)
+        calibration = Calibration(scorer.fitted_scores(), may_hold_anomalies=scorer.screened)
+        self.offset_ = -calibration.interpolated_threshold(alarm_rate)
+        self._remember(torch.tensor(scorer.values_of(X)))
         return self
 
     def score_samples(self, X: Data) -> np.ndarray:
         """Return the ``(M,)`` negated scores of ``(M, D)`` rows."""
         check_is_fitted(self)
-        rows = torch.tensor(validate_data(self, X, dtype=_FLOATS, reset=False))
+        rows = torch.tensor(self.scorer_.values_of(_validated(self, X, fitting=False)))
         fitted, places = find_keys(_keys(rows), self._sorted_keys)
         scores = torch.empty(len(rows), dtype=torch.float64)
         scores[fitted] = self.scorer_.fitted_scores()[self._row_of_key[places]].double()

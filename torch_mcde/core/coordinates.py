@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_mcde.core.bounds import Bounds, Mirrors
+from torch_mcde.core.categories import Categories
+from torch_mcde.core.normal_scores import NormalScores
 from torch_mcde.inputs import to_float64
 
 
@@ -27,6 +29,8 @@ class Coordinates:
         flat: The other coordinates.
         bounds: The support, and the transform of its bounded columns.
         shrinkage: The share by which the covariance was moved toward the identity before it was whitened.
+        categories: The categorical columns, whose scales come from their categories' shares.
+        normal_scores: If there are any, they are added to the scaled columns.
     """
 
     center: Tensor
@@ -37,6 +41,8 @@ class Coordinates:
     flat: list[int]
     bounds: Bounds | None
     shrinkage: float
+    categories: Categories
+    normal_scores: NormalScores | None
 
     def to_chain(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return the active coordinates of ``(M, D)`` rows, and the *log factor* of each.
@@ -66,6 +72,8 @@ class Coordinates:
         y[:, self.flat] = flat
         if self.rotation.numel():
             y = torch.linalg.solve(to_float64(self.rotation), y, left=False)
+        if self.normal_scores is not None:
+            y = self.normal_scores.subtract_from(y, self.center, self.scale)
         y = y * self.scale + self.center
         if self.bounds is None:
             return y.to(self.center.dtype)
@@ -86,6 +94,10 @@ class Coordinates:
         if self.bounds is not None:
             y, log_jacobian = self.bounds.transform(y)
         z = (y - self.center) / self.scale
+        if self.normal_scores is not None:
+            scores, slopes = self.normal_scores(y)
+            z = z + scores
+            log_jacobian = log_jacobian + (slopes * self.scale).log1p().sum(1)
         if self.rotation.numel():
             z = z @ to_float64(self.rotation)
         return z, log_jacobian + self.log_det

@@ -7,10 +7,13 @@ import torch
 from torch import Tensor
 
 from torch_mcde.core.bounds import Bounds
+from torch_mcde.core.categories import Categories, indicator_columns, indicator_scales
 from torch_mcde.core.coordinates import Coordinates
+from torch_mcde.core.normal_scores import NormalScores
 from torch_mcde.core.whitening import FLAT_WIDTH, SHRINKAGE, local_whitening, shrink, whitening
 from torch_mcde.inputs import distinct_rows, group_rows, to_float64
 
+# The anomaly scorer has one more kind of its own, "ranked": the "robust" columns plus their normal scores.
 PreprocessName = Literal["whiten", "standardize", "none", "robust", "shrunk", "local"]
 
 EXTREME_RANGES = 1e4  # a value this many central ranges out would crush the rest of its column
@@ -50,7 +53,9 @@ class _Rotation(NamedTuple):
     shrinkage: float
 
 
-def fit_coordinates(x: Tensor, weights: Tensor, kind: str, bounds: Bounds | None) -> Coordinates:
+def fit_coordinates(
+    x: Tensor, weights: Tensor, kind: str, bounds: Bounds | None, categories: Categories
+) -> Coordinates:
     """Return the coordinates of this ``kind`` for weighted ``(N, D)`` rows, in the rows' dtype."""
     reflected: list[int] = []
     if bounds is not None:
@@ -59,7 +64,16 @@ def fit_coordinates(x: Tensor, weights: Tensor, kind: str, bounds: Bounds | None
 
     sample = _weighted_sample(x, weights, bounds)
     scale, flat = _column_scales(sample, kind, reflected)
-    rotation = _decorrelation(sample, scale, flat, kind, reflected)
+    indicators = indicator_columns(categories)
+    if indicators and kind != "none":
+        scale[indicators] = indicator_scales(sample.center[indicators])
+        flat[indicators] = False
+
+    # Mirrored data are uncorrelated in the reflected columns, and whitening would undo the categories' scales.
+    rotation = _decorrelation(sample, scale, flat, kind, apart=reflected + indicators)
+    normal_scores = None
+    if kind == "ranked":
+        normal_scores = _normal_scores(sample, indicators, x.dtype)
     return Coordinates(
         center=sample.center.to(x.dtype),
         scale=scale.to(x.dtype),
@@ -69,7 +83,15 @@ def fit_coordinates(x: Tensor, weights: Tensor, kind: str, bounds: Bounds | None
         flat=rotation.flat.nonzero()[:, 0].tolist(),
         bounds=bounds,
         shrinkage=rotation.shrinkage,
+        categories=categories,
+        normal_scores=normal_scores,
     )
+
+
+def _normal_scores(sample: _Sample, indicators: list[int], dtype: torch.dtype) -> NormalScores:
+    knots, scores = NormalScores.of(sample.rows[sample.weights > 0])
+    scores[:, indicators] = 0  # a category's scale says how rare it is already
+    return NormalScores(knots.to(dtype), scores.to(dtype))
 
 
 def _weighted_sample(x: Tensor, weights: Tensor, bounds: Bounds | None) -> _Sample:
@@ -99,7 +121,7 @@ def _column_scales(sample: _Sample, kind: str, reflected: list[int]) -> tuple[Te
     if kind == "shrunk":  # all columns keep one unit
         root_mean_variance = float(torch.linalg.vector_norm(sample.deviations)) / len(scale) ** 0.5
         return torch.full_like(scale, root_mean_variance), torch.zeros_like(constant)
-    if kind == "robust":  # the mean absolute deviation from the median, which outliers inflate less
+    if kind in ("robust", "ranked"):  # the mean absolute deviation from the median, which outliers inflate less
         median = sample.rows[sample.weights > 0].median(0).values
         scale = sample.weights @ (sample.rows - median).abs_()
 
@@ -118,10 +140,10 @@ def _check_spread(deviation: Tensor, constant: Tensor, reflected: list[int]) -> 
             raise ValueError(f"Column {column} is constant, so it cannot be reflected. Remove its bounds.")
 
 
-def _decorrelation(sample: _Sample, scale: Tensor, flat: Tensor, kind: str, reflected: list[int]) -> _Rotation:
-    """Return the whitening of the scaled columns, for the kinds that have one."""
+def _decorrelation(sample: _Sample, scale: Tensor, flat: Tensor, kind: str, apart: list[int]) -> _Rotation:
+    """Return the whitening of the scaled columns, for the kinds that have one. It leaves those ``apart`` alone."""
     takes_part = ~flat
-    takes_part[reflected] = False  # mirrored data are uncorrelated in these columns
+    takes_part[apart] = False
     columns = takes_part.nonzero()[:, 0]
     if kind not in ("whiten", "shrunk", "local") or len(columns) < 2:
         return _Rotation(scale.new_empty(0), flat, log_det=0.0, shrinkage=0.0)

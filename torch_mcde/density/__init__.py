@@ -6,7 +6,7 @@
   When the module's tensors change, the module takes a new one.
 - `fitting` makes a fitted density from rows, with the parameters that `search` finds.
 - `normalizer` computes ``Z`` once for each fitted density, and its gradient only if that is used.
-- `distribution` is the module as a ``torch.distributions.Distribution``.
+- `frames` reads data frames, and `distribution` is the module as a ``torch.distributions.Distribution``.
 """
 
 from torch_mcde.density.fitted import FittedDensity

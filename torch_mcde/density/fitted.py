@@ -1,11 +1,13 @@
 """`FittedDensity`: what scores, explanations and the module itself ask."""
 
+import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_mcde.core.categories import place_unknown
 from torch_mcde.core.chain import Chain
 from torch_mcde.core.coordinates import Coordinates
 from torch_mcde.core.integration import Normalizer
@@ -14,6 +16,7 @@ from torch_mcde.density.normalizer import KnownLogZ, NormalizerMemo, compute_nor
 from torch_mcde.density.options import Options
 from torch_mcde.density.store import Store, parameter_vector
 from torch_mcde.inputs import to_float64
+from torch_mcde.kernels import METRICS
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +104,11 @@ class FittedDensity:
         z, log_factor = self.coordinates.to_chain(x)
         return self._from_degrees(self.chain.log_kde(z, self.log_h), log_factor)
 
+    def place_unknown(self, x: Tensor) -> Tensor:
+        """Return the rows with those moved far out that have a category which the points lack."""
+        coordinates = self.coordinates
+        return place_unknown(x, coordinates.categories, coordinates.scale, METRICS[self.options.metric].p)
+
     def expected_step(self, z: Tensor, leave_out: Tensor | None = None) -> Tensor:
         """Return the mean of the chain's first step from each row. Row i cannot step to point ``leave_out[i]``."""
         chain = self.chain
@@ -108,8 +116,18 @@ class FittedDensity:
         return steps
 
     def nearest_points(self, z: Tensor, k: int, leave_out: Tensor | None = None) -> Tensor:
-        """Return the ``(M, k)`` indices of the stored points nearest to each row, the nearest first."""
-        return self.chain.reducer.nearest(z, self.chain.z, k, leave_out)
+        """Return the ``(M, k)`` indices of the nearest points that have weight, the nearest first."""
+        chain = self.chain
+        has_weight = self.store.weights > 0
+        if bool(has_weight.all()):
+            return chain.reducer.nearest(z, chain.z, k, leave_out)
+
+        candidates = has_weight.nonzero()[:, 0]
+        if leave_out is None:
+            return candidates[chain.reducer.nearest(z, chain.z[candidates], k)]
+        found = candidates[chain.reducer.nearest(z, chain.z[candidates], k + 1)]
+        left_out_last = (found == leave_out[:, None]).argsort(stable=True)
+        return found.gather(1, left_out_last[:, :k])
 
     def _from_degrees(self, log_degrees: Tensor, log_factor: Tensor) -> Tensor:
         return self.store.interpolation.from_degrees(log_degrees, self.parameters) + log_factor - self.log_z()
@@ -145,6 +163,15 @@ class FittedDensity:
         if torch.equal(log_bandwidth, self.log_bandwidth) and torch.equal(log_sharpness, self.log_sharpness):
             return self
         return FittedDensity(self.store, log_bandwidth.detach().clone(), log_sharpness.detach().clone())
+
+    def with_bandwidth(self, bandwidth: float) -> "FittedDensity":
+        """Return the density as if it had been given this bandwidth, in place of a rule."""
+        store = self.store.with_bandwidth_rule(bandwidth)
+        return FittedDensity(store, torch.full_like(self.log_bandwidth, math.log(bandwidth)), self.log_sharpness)
+
+    def with_weights(self, weights: Tensor) -> "FittedDensity":
+        """Return the same points, coordinates and parameters under other sample weights."""
+        return FittedDensity(replace(self.store, weights=weights), self.log_bandwidth, self.log_sharpness)
 
     def with_store(self, store: Store) -> "FittedDensity":
         """Return these parameters on another store, keeping whatever of this view's work still holds there."""

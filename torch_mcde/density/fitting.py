@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_mcde.core.bounds import Bounds
+from torch_mcde.core.categories import Categories
 from torch_mcde.core.interpolation import Parameters
 from torch_mcde.core.preprocessing import fit_coordinates
 from torch_mcde.density.fitted import FittedDensity
@@ -18,13 +19,18 @@ from torch_mcde.density.store import Store, parameter_vector
 
 
 def fit_density(
-    x: Tensor, weights: Tensor, options: Options, bounds: Bounds | None, progress: Progress = lambda: None
+    x: Tensor,
+    weights: Tensor,
+    options: Options,
+    bounds: Bounds | None = None,
+    categories: Categories | None = None,
+    progress: Progress = lambda: None,
 ) -> FittedDensity:
     """Return the density of weighted ``(N, D)`` rows, with the parameters that the options ask for.
 
     ``options.learns_sharpness`` says whether β may be learned. In the result, it says whether β is.
     """
-    coordinates = fit_coordinates(x, weights, options.preprocess, bounds)
+    coordinates = fit_coordinates(x, weights, options.preprocess, bounds, categories or [])
     smooth = options.interpolation == "smooth"
     can_learn = smooth and options.sharpness_rule == "auto" and len(coordinates.active) <= MAX_DIM
     options = replace(options, learns_sharpness=options.learns_sharpness and can_learn)
@@ -72,7 +78,9 @@ def append_rows(fitted: FittedDensity, rows: Tensor, capacity: int) -> FittedDen
     new_weights = old.weights.mean().expand(len(rows))
     points = torch.cat([old.points, rows.to(old.points.dtype)])[-capacity:]
     weights = torch.cat([old.weights, new_weights])[-capacity:]
-    coordinates = fit_coordinates(points, weights, old.options.preprocess, old.coordinates.bounds)
+    coordinates = fit_coordinates(
+        points, weights, old.options.preprocess, old.coordinates.bounds, old.coordinates.categories
+    )
 
     log_bandwidth = fitted.log_bandwidth
     if isinstance(old.options.bandwidth_rule, str):

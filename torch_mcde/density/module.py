@@ -19,6 +19,7 @@ from torch_mcde.core.preprocessing import PreprocessName
 from torch_mcde.density.distribution import DensityDistribution
 from torch_mcde.density.fitted import FittedDensity
 from torch_mcde.density.fitting import append_rows, fit_density
+from torch_mcde.density.frames import numbers_by_name
 from torch_mcde.density.normalizer import NormalizerMemo
 from torch_mcde.density.options import Options
 from torch_mcde.density.preprocess import Preprocess
@@ -33,6 +34,7 @@ from torch_mcde.state import NotFittedError, Snapshot, Stored
 DEFAULT_CAPACITY = 4096
 
 _OPTION_NAMES = tuple(field.name for field in dataclasses.fields(Options))
+_SAVED_OPTIONS = tuple(name for name in _OPTION_NAMES if name != "backend")  # that one belongs to the machine
 
 
 class MCDEDensity(Stored):
@@ -69,7 +71,7 @@ class MCDEDensity(Stored):
         torch.Size([4, 3])
     """
 
-    _saved = (*(name for name in _OPTION_NAMES if name != "backend"), "capacity")
+    _saved = (*_SAVED_OPTIONS, "capacity", "column_names")
     _derived = ("_fitted", "_snapshot")
 
     points: Tensor
@@ -119,6 +121,7 @@ class MCDEDensity(Stored):
         self.n_samples = None if n_samples is None else inputs.check_count("n_samples", n_samples, 100)
         self.learns_sharpness = False
         self.capacity = DEFAULT_CAPACITY
+        self.column_names: list[str] = []
 
         self.frame = Preprocess(check_bounds(bounds), boundary)
         log_bandwidth = 0.0 if isinstance(self.bandwidth_rule, str) else math.log(self.bandwidth_rule)
@@ -158,7 +161,8 @@ class MCDEDensity(Stored):
         The module takes the device and dtype of ``x``. If this raises, the module stays as it was.
 
         Args:
-            x: ``(N, D)`` or ``(N,)`` rows, at least three.
+            x: ``(N, D)`` or ``(N,)`` rows, at least three. A data frame's columns must hold numbers, without gaps;
+                later frames are matched to them by name.
             weights: ``(N,)`` sample weights. A weight of zero removes a row.
             progress: Show the steps of the search.
 
@@ -169,12 +173,16 @@ class MCDEDensity(Stored):
             >>> MCDEDensity(bandwidth="scott").fit(torch.randn(200, 3)).points.shape
             torch.Size([200, 3])
         """
+        x, column_names = numbers_by_name(x)
         rows = inputs.as_rows(x, "x", self.points.device).detach()
         options = dataclasses.replace(self.options, learns_sharpness=True)
         with tqdm(desc="Fitting the density", unit=" steps", disable=not progress) as bar:
-            fitted = fit_density(rows, inputs.as_weights(weights, rows), options, self.frame.support, bar.update)
+            fitted = fit_density(
+                rows, inputs.as_weights(weights, rows), options, self.frame.support, progress=bar.update
+            )
         fitted.normalizer_values()  # if the density cannot be normalised, the fit fails
-        self._hold(fitted)
+        self.hold(fitted)
+        self.column_names = column_names
         return self
 
     @eager
@@ -206,6 +214,7 @@ class MCDEDensity(Stored):
             capacity = max(self.capacity, len(self.points))
         capacity = inputs.check_count("capacity", capacity, inputs.MIN_ROWS)
 
+        batch, column_names = numbers_by_name(batch, self.column_names)
         if self.points.numel():
             rows, _ = inputs.as_queries(batch, self.points)
             fitted = append_rows(self.fitted_density(), rows, capacity)
@@ -213,8 +222,9 @@ class MCDEDensity(Stored):
             rows = inputs.as_rows(batch, "The first batch", self.points.device).detach()[-capacity:]
             options = dataclasses.replace(self.options, learns_sharpness=False)
             fitted = fit_density(rows, inputs.as_weights(None, rows), options, self.frame.support)
+            self.column_names = column_names
         self.capacity = capacity
-        self._hold(fitted)
+        self.hold(fitted)
         return self
 
     # The density
@@ -239,6 +249,7 @@ class MCDEDensity(Stored):
             0.4
         """
         fitted = self.fitted_density()
+        q, _ = numbers_by_name(q, self.column_names)
         rows, shape = inputs.as_queries(q, fitted.points)
         return saturating_cast(fitted.log_prob(rows), rows.dtype).reshape(shape)
 
@@ -431,10 +442,11 @@ class MCDEDensity(Stored):
         store = Store(self.options, self.points, self.weights, self.frame.coordinates(), self.anchor)
         return FittedDensity(store, self.log_bandwidth, self.log_sharpness, NormalizerMemo(self.known_normalizer))
 
-    def _hold(self, fitted: FittedDensity) -> None:
-        """Make a fitted density the module's state."""
+    def hold(self, fitted: FittedDensity) -> None:
+        """Make a fitted density the module's state, options included. It is for the package's own use."""
         store = fitted.store
-        self.learns_sharpness = store.options.learns_sharpness
+        for name in _SAVED_OPTIONS:
+            setattr(self, name, getattr(store.options, name))
         self.frame.hold(store.coordinates)
         self._assign(points=store.points, weights=store.weights, anchor=store.anchor)
         self._assign(log_bandwidth=fitted.log_bandwidth, log_sharpness=fitted.log_sharpness)

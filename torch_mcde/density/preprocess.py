@@ -4,18 +4,21 @@ import torch
 from torch import Tensor
 
 from torch_mcde.core.bounds import Bounds, Limits
+from torch_mcde.core.categories import Categories
 from torch_mcde.core.coordinates import Coordinates
+from torch_mcde.core.normal_scores import NormalScores
 from torch_mcde.state import Stored
 
 
 class Preprocess(Stored):
     """The fields of a `Coordinates` as a module's state. In a density's state dict they are under ``frame``."""
 
-    _saved = ("active", "flat", "bounds", "boundary", "shrinkage")
+    _saved = ("active", "flat", "bounds", "boundary", "shrinkage", "categories")
     center: Tensor
     scale: Tensor
     rotation: Tensor
     log_det: Tensor
+    normal_scores: Tensor  # (2, K, D), or empty
 
     def __init__(self, bounds: Limits | None, boundary: str) -> None:
         super().__init__()
@@ -24,7 +27,8 @@ class Preprocess(Stored):
         self.shrinkage = 0.0
         self.active: list[int] = []
         self.flat: list[int] = []
-        for name in ("center", "scale", "rotation", "log_det"):
+        self.categories: Categories = []
+        for name in ("center", "scale", "rotation", "log_det", "normal_scores"):
             self.register_buffer(name, torch.empty(0))
 
     @property
@@ -36,10 +40,14 @@ class Preprocess(Stored):
 
     @property
     def tensors(self) -> list[Tensor]:
-        return [self.center, self.scale, self.rotation, self.log_det]
+        return [self.center, self.scale, self.rotation, self.log_det, self.normal_scores]
 
     def coordinates(self) -> Coordinates:
         """Return a copy of the state."""
+        normal_scores = None
+        if self.normal_scores.numel():
+            knots, scores = self.normal_scores.clone()
+            normal_scores = NormalScores(knots, scores)
         return Coordinates(
             center=self.center.clone(),
             scale=self.scale.clone(),
@@ -49,6 +57,8 @@ class Preprocess(Stored):
             flat=self.flat,
             bounds=self.support,
             shrinkage=self.shrinkage,
+            categories=self.categories,
+            normal_scores=normal_scores,
         )
 
     def hold(self, coordinates: Coordinates) -> None:
@@ -56,7 +66,12 @@ class Preprocess(Stored):
         self.active = coordinates.active
         self.flat = coordinates.flat
         self.shrinkage = coordinates.shrinkage
+        self.categories = coordinates.categories
+        normal_scores = coordinates.center.new_empty(0)
+        if coordinates.normal_scores is not None:
+            normal_scores = torch.stack(coordinates.normal_scores)
         self._assign(
+            normal_scores=normal_scores,
             center=coordinates.center,
             scale=coordinates.scale,
             rotation=coordinates.rotation,

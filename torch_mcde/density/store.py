@@ -69,6 +69,12 @@ class Store:
         moved._built = _Derived(interpolation, log_factors)
         return moved
 
+    def with_bandwidth_rule(self, rule: float) -> "Store":
+        """Return the store with another rule in its options. The chain does not depend on that."""
+        changed: Store = replace(self, options=replace(self.options, bandwidth_rule=rule))
+        changed._built = self._built
+        return changed
+
     def has_points_of(self, other: "Store") -> bool:
         """Say whether both hold the same points, on whatever device."""
         return _equal(self.points, other.points)
@@ -77,7 +83,9 @@ class Store:
         """Say whether both describe the same density apart from their points, on whatever device and back end."""
         same_shape = self.points.shape == other.points.shape
         same_model = self.options.model == other.options.model
-        return same_shape and same_model and all(map(_equal, _setup_tensors(self), _setup_tensors(other)))
+        own = _setup_tensors(self)
+        others = _setup_tensors(other)
+        return same_shape and same_model and len(own) == len(others) and all(map(_equal, own, others))
 
     def _active_part(self, log_bandwidth: Tensor) -> Tensor:
         """Drop the bandwidths of the flat directions."""
@@ -120,7 +128,7 @@ def parameter_vector(log_bandwidth: Tensor, log_sharpness: Tensor) -> Tensor:
 def _setup_tensors(store: Store) -> list[Tensor]:
     coordinates = store.coordinates
     affine = [coordinates.center, coordinates.scale, coordinates.rotation, coordinates.log_det]
-    return [store.weights, store.anchor, *affine]
+    return [store.weights, store.anchor, *affine, *(coordinates.normal_scores or ())]
 
 
 def _equal(a: Tensor, b: Tensor) -> bool:

@@ -11,7 +11,7 @@ from torch_mcde.inputs.arguments import (
 from torch_mcde.inputs.duplicates import distinct_rows, group_rows
 from torch_mcde.inputs.modes import eager, outside_inference_mode
 from torch_mcde.inputs.precision import saturating_cast, to_float64
-from torch_mcde.inputs.rows import MIN_ROWS, Data, as_floats, as_queries, as_rows, as_weights
+from torch_mcde.inputs.rows import MIN_ROWS, Data, as_floats, as_queries, as_rows, as_weights, check_not_dates, is_frame
 
 __all__ = [
     "MIN_ROWS",
@@ -23,11 +23,13 @@ __all__ = [
     "check_choice",
     "check_count",
     "check_neighbors",
+    "check_not_dates",
     "check_positive",
     "check_share",
     "distinct_rows",
     "eager",
     "group_rows",
+    "is_frame",
     "outside_inference_mode",
     "rule_or_number",
     "saturating_cast",

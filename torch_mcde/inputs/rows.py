@@ -1,5 +1,6 @@
 """Users' rows, queries and weights as finite tensors of float32 or float64."""
 
+import datetime
 from typing import Any
 
 import numpy as np
@@ -12,14 +13,42 @@ Data = Any  # a tensor, an array, a data frame or nested lists
 
 MIN_ROWS = 3  # a row that is left out must leave a spread behind
 
+_DATE_TYPES = (np.datetime64, np.timedelta64, datetime.date, datetime.time, datetime.timedelta)
+
+
+def is_frame(data: Data) -> bool:
+    """Say whether this is a pandas, Polars or Arrow table, without importing any of them."""
+    return not isinstance(data, Tensor | np.ndarray) and hasattr(type(data), "columns")
+
+
+def check_not_dates(data: Data, name: str) -> None:
+    """Refuse dates and durations, which NumPy would turn into counts of whatever unit they are stored in."""
+    array = np.asarray(data)
+    holds_dates = array.dtype.kind in "mM"
+    if array.dtype.kind == "O":
+        holds_dates = any(isinstance(value, _DATE_TYPES) for value in array.flat)
+    if holds_dates:
+        raise ValueError(
+            f"{name} holds dates or durations, which have no unit as numbers. Convert them, "
+            'as in (dates - start) / np.timedelta64(1, "h").'
+        )
+
 
 def _to_tensor(data: Data, name: str, device: torch.device) -> Tensor:
+    if hasattr(data, "toarray"):
+        raise ValueError(f"{name} is a sparse matrix, but must be dense. Call its toarray().")
+    if np.ma.is_masked(data):
+        raise ValueError(f"{name} has masked values. Drop or fill them.")
     try:
         array = np.asarray(data)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    check_not_dates(array, name)
+    try:
         if array.dtype.kind not in "fiubc" or array.dtype == np.longdouble:
             array = array.astype(np.float64)
     except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+        raise ValueError(f"{name} must hold only numbers: {error}") from None
     native = np.array(array, dtype=array.dtype.newbyteorder("="), order="C")
     if device.type == "meta":  # a module that was built there takes the device of its data
         device = torch.device("cpu")

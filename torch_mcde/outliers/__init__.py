@@ -2,7 +2,9 @@
 
 - `scorer.OutlierScorer` is what users hold. It owns a density module, and the scores of the rows that it fitted.
 - `scores` has a file for each way to turn a fitted density into a score.
-- `defaults` chooses the density and the score from the rows, and `selection` the rows that are stored.
+- `columns` reads data frames, and knows which columns are categories.
+- `selection` chooses the rows that are stored, and `screening` those among them that get no weight.
+- `defaults` chooses the density and the score from the rows, and `own_density` fits one that the user gave.
 - `calibration` turns scores into p-values, thresholds and flags.
 - `explanations` says why a row is odd.
 - `excess` is the paper's score for a sample against a baseline.

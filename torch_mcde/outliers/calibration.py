@@ -11,6 +11,8 @@ from torch import Tensor
 from torch_mcde.inputs import check_share
 
 _TIE_WIDTH = 16  # scores within this many roundings of each other are equal
+DETACHED_SHARE = 0.05  # a larger group is a mode of the data, however far out it lies
+DETACHED_GAP = 2.0  # times the range of all lower scores
 _SLACK = 1e-9  # keeps 0.29 * 100 from counting as 28
 
 
@@ -25,12 +27,17 @@ class Calibration:
 
     Args:
         scores: The ``(n,)`` scores of the reference rows. Higher is more anomalous.
+        may_hold_anomalies: Then the scores above the `detachment` are not those of normal rows. They count as if
+            they were at it, so that a group of anomalies does not raise the threshold above its own members.
     """
 
-    def __init__(self, scores: Tensor) -> None:
+    def __init__(self, scores: Tensor, may_hold_anomalies: bool = False) -> None:
         if scores.ndim != 1 or not len(scores) or bool(scores.isnan().any()):
             raise ValueError("calibration must be a vector of at least one score, without NaN.")
         self.scores = scores.detach()
+        self._reference = self.scores
+        if may_hold_anomalies:
+            self._reference = self.scores.clamp_max(detachment(self.scores))
 
     def __len__(self) -> int:
         return len(self.scores)
@@ -66,11 +73,11 @@ class Calibration:
 
     def own_p_values(self) -> Tensor:
         """Return ``#{reference >= score} / n`` for each reference row."""
-        return self._count_at_least(self.scores).to(self.scores.dtype) / len(self)
+        return self._own_ranks().to(self.scores.dtype) / len(self)
 
     def own_flags(self, alarm_rate: float) -> Tensor:
         """Return True for the reference rows whose own p-value is at most ``alarm_rate``."""
-        return self._count_at_least(self.scores) <= _alarms_among(len(self), alarm_rate)
+        return self._own_ranks() <= _alarms_among(len(self), alarm_rate)
 
     def own_threshold(self, alarm_rate: float) -> float:
         """Return the highest reference score that is not flagged, or infinity if the rows are too few to flag any."""
@@ -80,12 +87,15 @@ class Calibration:
 
     def interpolated_threshold(self, alarm_rate: float) -> float:
         """Return the quantile of the reference scores that scikit-learn's detectors take for their threshold."""
-        return -float(np.percentile(-self.scores.cpu().numpy(), 100 * alarm_rate))
+        return -float(np.percentile(-self._reference.cpu().numpy(), 100 * alarm_rate))
+
+    def _own_ranks(self) -> Tensor:
+        return self._count_at_least(self.scores).clamp_min(1)  # a detached row still counts itself
 
     @cached_property
     def _ranked(self) -> Tensor:
         """The scores in rising order, each raised by a hair, so that a tie stays a tie however it was rounded."""
-        ranked = self.scores.sort().values
+        ranked = self._reference.sort().values
         sizes = ranked[ranked.isfinite()].abs()
         typical_size = sizes.median() if len(sizes) else 0.0
         hair = torch.finfo(ranked.dtype).eps * _TIE_WIDTH * (ranked.abs() + typical_size)
@@ -97,6 +107,16 @@ class Calibration:
             raise ValueError("scores must not hold NaN.")
         below = torch.searchsorted(self._ranked.to(scores.dtype), scores.detach().contiguous())
         return len(self) - below
+
+
+def detachment(scores: Tensor) -> Tensor:
+    """Return a score inside the lowest gap that sets a few high scores far apart from the rest, or else infinity."""
+    ranked = scores.sort().values
+    top = ranked[-1 - math.floor(DETACHED_SHARE * len(ranked)) :]
+    range_below = top[:-1] - ranked[0]
+    is_gap = (top.diff() > DETACHED_GAP * range_below) & (range_below > 0)
+    inside_gaps = (top[:-1] + range_below).where(is_gap, math.inf)
+    return torch.cat([inside_gaps, top.new_tensor([math.inf])]).min()
 
 
 def _alarms_among(rows: int, alarm_rate: float) -> int:

@@ -1,38 +1,97 @@
 """The density and the score that `OutlierScorer` chooses from the rows alone. docs/anomalies.md gives the reasons."""
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
-import numpy as np
-import torch
 from torch import Tensor
 
-from torch_mcde.core.logspace import systematic_indices
+from torch_mcde.core.categories import Categories
 from torch_mcde.core.preprocessing import extreme_rows
-from torch_mcde.density import MCDEDensity
-from torch_mcde.outliers.scores import GlobalScore, equal_for_copies
+from torch_mcde.density import FittedDensity, MCDEDensity
+from torch_mcde.density.fitting import fit_density
+from torch_mcde.density.search.losses import Progress
+from torch_mcde.outliers import screening
+from torch_mcde.outliers.scores import SCORES
 from torch_mcde.outliers.scores.step import MANY_COLUMNS
 
-CORE = 0.8  # the share of contaminated rows that is taken for normal
-FRINGE_WEIGHT = 0.01  # of the others: too little to hide a cluster of anomalies, enough to keep a sparse mode
 LIKE_RANGES = 100  # the widest column of an embedding is within this factor of the lower quartile
-_DISTANCE_SAMPLE = 512  # rows, between which the typical distance is measured
+SUSPECT_SHARE = 0.1  # of the rows that may hold anomalies get no weight
+
+# Bandwidths
+TABLE_BANDWIDTH = 1 / 6  # of the median distance
+EMBEDDING_BANDWIDTH = 0.3 / math.sqrt(2)  # of the median distance
+NORMAL_TABLE_BANDWIDTH = 1.5  # of the leave-one-out bandwidth
 
 
-@torch.no_grad()
-def fit_default(x: Tensor, method: str, novelty: bool, cosine: bool, progress: bool) -> tuple[MCDEDensity, str]:
-    """Return a density fitted to ``x``, and the name of the score to take from it."""
-    if method == "local":  # the paper's own setting for its score
-        return MCDEDensity(interpolation="nearest").fit(x, progress=progress), method
-    if method not in ("auto", "step"):
-        return MCDEDensity().fit(x, progress=progress), method
-    if cosine or is_embedding(x):
-        return _fit_embeddings(x), "step"
-    if novelty or method == "step":
-        return _fit_normal_table(x, progress), "step"
-    return _fit_contaminated_table(x), "global"
+@dataclass(frozen=True)
+class Defaults:
+    """The choice for one set of rows.
+
+    Attributes:
+        x: The ``(N, D)`` rows to store.
+        categories: Their categorical columns.
+        cosine: The rows were scaled to unit length.
+        progress: Is called after each step of a search.
+    """
+
+    x: Tensor
+    categories: Categories
+    cosine: bool
+    progress: Progress
+
+    @property
+    def are_embeddings(self) -> bool:
+        return self.cosine or (not self.categories and _has_many_like_columns(self.x))
+
+    def fit(self, method: str, k: int | None, novelty: bool) -> tuple[FittedDensity, str]:
+        """Return a density of the rows, and the name of the score to take from it."""
+        if method == "auto":
+            method = "step" if novelty or self.are_embeddings else "stationary"
+        if method == "stationary":
+            return self._fit_table(novelty), method
+
+        fit = self._recipe(method)
+        if novelty:
+            return fit(self.x.new_ones(len(self.x))), method
+        # A wide kernel finds the anomalies that come in groups. The score itself then finds the single ones.
+        wide = screening.wide_density(self.x, self.categories, shared_unit=self.are_embeddings)
+        in_groups = screening.least_dense(wide, SUSPECT_SHARE / 2)
+        first = fit(screening.weights_without(in_groups, self.x))
+        single = screening.highest(screening.own_scores(SCORES[method](first, k)), SUSPECT_SHARE / 2)
+        return fit(screening.weights_without(in_groups | single, self.x)), method
+
+    def _recipe(self, method: str) -> Callable[[Tensor], FittedDensity]:
+        """Return the function from weights to a density for this score."""
+        if method == "step":
+            return self._fit_embeddings if self.are_embeddings else self._fit_normal_table
+        if method == "local":  # the paper's own setting for its score
+            return lambda weights: self._fit_like(MCDEDensity(interpolation="nearest"), weights)
+        return lambda weights: self._fit_like(MCDEDensity(), weights)
+
+    def _fit_table(self, novelty: bool) -> FittedDensity:
+        density = screening.wide_density(self.x, self.categories, shared_unit=False)
+        narrow = TABLE_BANDWIDTH * float(density.log_bandwidth.exp())
+        if not novelty:
+            suspects = screening.least_dense(density, SUSPECT_SHARE)
+            density = density.with_weights((~suspects).to(self.x.dtype))
+        return density.with_bandwidth(narrow)
+
+    def _fit_embeddings(self, weights: Tensor) -> FittedDensity:
+        density = self._fit_like(MCDEDensity(bandwidth=1.0, sharpness=1, preprocess="shrunk"), weights)
+        return density.with_bandwidth(EMBEDDING_BANDWIDTH * screening.median_distance(density))
+
+    def _fit_normal_table(self, weights: Tensor) -> FittedDensity:
+        template = MCDEDensity(bandwidth="loo", sharpness=1, kernel="exponential", preprocess="standardize")
+        density = self._fit_like(template, weights)
+        return density.with_bandwidth(NORMAL_TABLE_BANDWIDTH * float(density.log_bandwidth.exp()))
+
+    def _fit_like(self, template: MCDEDensity, weights: Tensor) -> FittedDensity:
+        options = replace(template.options, learns_sharpness=True)
+        return fit_density(self.x, weights, options, categories=self.categories, progress=self.progress)
 
 
-def is_embedding(x: Tensor) -> bool:
+def _has_many_like_columns(x: Tensor) -> bool:
     """Say whether the columns are many and of like range, so that their sizes can be compared."""
     if x.shape[1] < MANY_COLUMNS:
         return False
@@ -41,42 +100,3 @@ def is_embedding(x: Tensor) -> bool:
     if not len(ranges):
         return False
     return bool(ranges[-1] < LIKE_RANGES * ranges[len(ranges) // 4])
-
-
-def _fit_embeddings(x: Tensor) -> MCDEDensity:
-    density = MCDEDensity(bandwidth=1.0, sharpness=1, preprocess="shrunk").fit(x)
-    _scale_bandwidth(density, 0.3 * _radius(density))
-    return density
-
-
-def _fit_normal_table(x: Tensor, progress: bool) -> MCDEDensity:
-    density = MCDEDensity(bandwidth="loo", sharpness=1, kernel="exponential", preprocess="standardize")
-    density.fit(x, progress=progress)
-    _scale_bandwidth(density, 1.5)
-    return density
-
-
-def _fit_contaminated_table(x: Tensor) -> MCDEDensity:
-    density = MCDEDensity(bandwidth=1.0, sharpness=1, kernel="exponential", preprocess="robust").fit(x)
-    _scale_bandwidth(density, 0.5 * _radius(density))
-    for _ in range(2):  # under a narrow kernel alone, anomalies that come in groups would vouch for each other
-        scores, _ = GlobalScore(density.fitted_density()).of_points()
-        scores = equal_for_copies(scores, x)
-        fringe = scores > scores.kthvalue(math.ceil(CORE * len(x))).values
-        density.weights.fill_(1).masked_fill_(fringe, FRINGE_WEIGHT)
-        _scale_bandwidth(density, 0.5)
-    return density
-
-
-def _scale_bandwidth(density: MCDEDensity, factor: float) -> None:
-    density.log_bandwidth.add_(math.log(factor))
-    density.bandwidth_rule = float(density.bandwidth)
-
-
-def _radius(density: MCDEDensity) -> float:
-    """Return the median distance between unequal rows, over √2: a robust radius of the data."""
-    chain = density.fitted_density().chain.distinct
-    rows = systematic_indices(chain.log_w, _DISTANCE_SAMPLE, np.random.default_rng(0))
-    rows = torch.cat([rows, rows.new_tensor([0, 1])])  # at least two differ, however often one is repeated
-    distances = torch.cdist(chain.z[rows], chain.z[rows])
-    return float(distances[rows[:, None] != rows].median()) / math.sqrt(2)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_mcde import inputs
 from torch_mcde.density import MCDEDensity
+from torch_mcde.density.frames import numbers_by_name
 from torch_mcde.inputs import Data, eager, saturating_cast
 
 
@@ -37,7 +38,9 @@ def excess_scores(sample: Data, baseline: Data, *, density: MCDEDensity | None =
     """
     if density is None:
         density = MCDEDensity(bandwidth="loo", sharpness=1)
-    fitted = copy.deepcopy(density).fit(baseline).fitted_density()
+    density = copy.deepcopy(density).fit(baseline)
+    fitted = density.fitted_density()
+    sample, _ = numbers_by_name(sample, density.column_names)
     rows, _ = inputs.as_queries(inputs.as_rows(sample, "sample", fitted.points.device), fitted.points)
     k = round(len(rows) ** 0.5) if k is None else inputs.check_neighbors(k, len(rows))
 

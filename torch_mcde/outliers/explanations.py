@@ -3,10 +3,13 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
+from torch_mcde.core.categories import indicator_columns
 from torch_mcde.density import FittedDensity
 from torch_mcde.inputs import to_float64
+from torch_mcde.outliers.columns import Column
 
 PEERS = 10  # the normal rows whose mean a row is compared with
 
@@ -17,12 +20,12 @@ class Explanation(NamedTuple):
     Attributes:
         columns: The oddest columns first, each as its name and its share of the squared difference, which is
             measured in standard deviations.
-        expected: What those normal rows hold in these columns, on average.
+        expected: What those normal rows hold in these columns: their mean, or their commonest category.
         neighbors: The nearest normal rows, as indices of the fitted rows.
     """
 
     columns: list[tuple[str, float]]
-    expected: list[float]
+    expected: list[float | str]
     neighbors: list[int]
 
 
@@ -32,8 +35,8 @@ def explain(
     *,
     normal: Tensor,
     row_numbers: Tensor,
-    names: Sequence[str],
-    columns: int,
+    columns: Sequence[Column],
+    named_columns: int,
     neighbors: int,
 ) -> list[Explanation]:
     """Compare ``(M, D)`` rows with the normal ones among the stored points.
@@ -43,10 +46,11 @@ def explain(
         x: The rows to explain.
         normal: The mask of the normal points.
         row_numbers: Each point's index among the fitted rows.
-        names: Those of the columns.
-        columns: How many columns to name for each row.
+        columns: The columns as the user knows them.
+        named_columns: How many columns to name for each row.
         neighbors: How many neighbours to name.
     """
+    x = density.place_unknown(x)
     normal_points = to_float64(density.points[normal])
     z, _ = density.coordinates.to_chain(x)
     count = min(max(PEERS, neighbors), len(normal_points))
@@ -54,16 +58,25 @@ def explain(
     expected = normal_points[nearest[:, :PEERS]].mean(1)
 
     squares = ((x - expected) / _column_units(density, normal_points)).square()
-    shares = (squares / squares.sum(1, keepdim=True)).nan_to_num(0.0)
-    top_shares, top_columns = shares.topk(min(columns, x.shape[1]))
-
-    top_names = [[names[column] for column in row] for row in top_columns.tolist()]
-    top_expected = expected.gather(1, top_columns).tolist()
     neighbor_rows = row_numbers[normal][nearest[:, :neighbors]].tolist()
-    return [
-        Explanation(list(zip(top_names[row], row_shares, strict=True)), top_expected[row], neighbor_rows[row])
-        for row, row_shares in enumerate(top_shares.tolist())
-    ]
+    oddest = oddest_columns(squares, expected, columns, named_columns)
+    return [Explanation(*found, rows) for found, rows in zip(oddest, neighbor_rows, strict=True)]
+
+
+def oddest_columns(
+    squares: Tensor, expected: Tensor, columns: Sequence[Column], count: int
+) -> list[tuple[list[tuple[str, float]], list[float | str]]]:
+    """Return the first two fields of each row's `Explanation`, from ``(M, D)`` squared differences and expectations."""
+    totals = torch.stack([squares[:, column.start : column.stop].sum(1) for column in columns], 1)
+    shares = (totals / totals.sum(1, keepdim=True)).nan_to_num(0.0)
+    top = shares.topk(min(count, len(columns)))
+
+    found = []
+    for places, row_shares, row_expected in zip(top.indices.tolist(), top.values.tolist(), expected.cpu(), strict=True):
+        named = [columns[place] for place in places]
+        names_and_shares = [(column.name, share) for column, share in zip(named, row_shares, strict=True)]
+        found.append((names_and_shares, [column.value_in(row_expected) for column in named]))
+    return found
 
 
 def _column_units(density: FittedDensity, normal_points: Tensor) -> Tensor:
@@ -71,4 +84,7 @@ def _column_units(density: FittedDensity, normal_points: Tensor) -> Tensor:
     scale = density.coordinates.scale
     if density.options.preprocess == "shrunk":  # the columns share a unit
         return scale
-    return normal_points.std(0, correction=0).maximum(1e-3 * scale)
+    units = normal_points.std(0, correction=0).maximum(1e-3 * scale)
+    indicators = indicator_columns(density.coordinates.categories)
+    units[indicators] = to_float64(scale[indicators])
+    return units

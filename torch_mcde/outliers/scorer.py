@@ -3,21 +3,27 @@
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any, Literal, Self, get_args
+from typing import TYPE_CHECKING, Any, Literal, Self, get_args
 
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
 from torch_mcde import inputs
+from torch_mcde.core.categories import Categories
 from torch_mcde.density import FittedDensity, MCDEDensity
 from torch_mcde.inputs import Data, eager, saturating_cast
 from torch_mcde.outliers.calibration import Calibration
-from torch_mcde.outliers.defaults import fit_default
+from torch_mcde.outliers.columns import describe_columns, read_for_fit, read_query
+from torch_mcde.outliers.defaults import Defaults
 from torch_mcde.outliers.explanations import Explanation, explain
-from torch_mcde.outliers.scores import SCORES, MethodName, Score, StepScore, equal_for_copies
+from torch_mcde.outliers.own_density import fit_own_density, method_for
+from torch_mcde.outliers.scores import SCORES, MethodName, Score, equal_for_copies
 from torch_mcde.outliers.selection import select_rows
 from torch_mcde.state import NotFittedError, Stored
+
+if TYPE_CHECKING:
+    from torch_mcde.tables.schema import Schema, TableSchema
 
 GeometryName = Literal["euclidean", "cosine"]
 
@@ -35,9 +41,10 @@ class OutlierScorer(Stored):
     Args:
         density: The density that `fit` fits, in place, and scores with. None chooses one from the rows.
         method: ``"local"`` is the paper's ``log S_k``, ``"global"`` is ``-log f``, and ``"step"`` is the length of
-            the chain's expected first step. ``"auto"`` chooses.
+            the chain's expected first step. ``"stationary"`` is ``-log π`` but for a constant. ``"auto"`` chooses.
         k: The neighbours of the local score. None takes 20, or all other rows if there are fewer.
-        novelty: True says that the fitted rows are normal, False that they may hold anomalies.
+        novelty: True says that the fitted rows are normal, False that they may hold anomalies. Suspect rows then
+            get no weight, so that they vouch neither for themselves nor for rows like them.
         alarm_rate: The share of normal rows that `predict` flags. It can be changed after the fit.
         geometry: ``"cosine"`` scales each row to unit length first.
         max_points: Above this many rows, a random subset is stored. None stores them all.
@@ -53,7 +60,7 @@ class OutlierScorer(Stored):
 
     _saved = (
         *("method", "k", "novelty", "alarm_rate", "geometry", "max_points"),
-        *("chooses_density", "fitted_method", "column_names", "calibrated"),
+        *("chooses_density", "fitted_method", "column_names", "schema", "screened", "calibrated"),
     )
     _derived = ("_score",)
 
@@ -91,6 +98,8 @@ class OutlierScorer(Stored):
 
         self.fitted_method = ""
         self.column_names: list[str] = []
+        self.schema: TableSchema | None = None
+        self.screened = False  # whether the fit took its rows to hold anomalies
         self.calibrated = False
         self.register_buffer("stored_rows", torch.empty(0, dtype=torch.int64))
         for name in ("row_scores", "calibration", "score_statistics", "known_parameters"):
@@ -100,17 +109,28 @@ class OutlierScorer(Stored):
 
     @eager
     @torch.no_grad()
-    def fit(self, x: Data, *, progress: bool = False) -> Self:
+    def fit(self, x: Data, *, columns: "Schema | None" = None, progress: bool = False) -> Self:
         """Fit the density, score the rows, and take those scores for the calibration.
 
         Args:
-            x: ``(N, D)`` or ``(N,)`` rows, at least three.
+            x: ``(N, D)`` or ``(N,)`` rows, at least three. A pandas, Polars or Arrow table may have categories and
+                gaps, and later ones are matched to its columns by name.
+            columns: If ``x`` is the ``values`` of a ``read_table``, its ``schema``, which tells the categories.
             progress: Show the steps of long work.
 
         Returns:
             The scorer.
+
+        Examples:
+            >>> import pandas as pd
+            >>> frame = pd.DataFrame({"heat": torch.randn(200), "site": ["north", "south"] * 100})
+            >>> scorer = OutlierScorer().fit(frame)
+            >>> scorer.predict(pd.DataFrame({"site": ["south", "north"], "heat": [0.0, 9.0]}))
+            tensor([False,  True])
         """
-        rows = self._in_geometry(inputs.as_rows(x, "x", self.density.points.device).detach())
+        table = read_for_fit(x, columns)
+        rows = self._in_geometry(inputs.as_rows(table.values, "x", self.density.points.device).detach())
+        table.check_width(rows.shape[1])
         stored, others = select_rows(rows, self.max_points, self.density.seed)
         if self.k is not None and self.method == "local":
             inputs.check_neighbors(self.k, len(stored))
@@ -118,8 +138,11 @@ class OutlierScorer(Stored):
             message = f"Storing {len(stored):,} of {len(rows):,} rows; all are scored. max_points=None stores them all."
             warnings.warn(message, stacklevel=5)  # past the decorators
 
-        self.fitted_method = self._fit_density(rows[stored], progress)
-        self.column_names = _column_names(x)
+        categories = table.categories if self.geometry == "euclidean" else []
+        self.fitted_method = self._fit_density(rows[stored], categories, progress)
+        self.column_names = table.names
+        self.schema = table.schema
+        self.screened = not self.novelty
         self.calibrated = False
 
         row_scores = rows.new_empty(len(rows))
@@ -128,24 +151,17 @@ class OutlierScorer(Stored):
         self._assign(stored_rows=stored, row_scores=row_scores, calibration=row_scores)
         return self
 
-    def _fit_density(self, rows: Tensor, progress: bool) -> str:
+    def _fit_density(self, rows: Tensor, categories: Categories, progress: bool) -> str:
         """Fit the density, and return the name of the score to take from it."""
-        if self.chooses_density:
-            chosen, method = fit_default(rows, self.method, self.novelty, self.geometry == "cosine", progress)
-            if not self.density.points.is_meta:
-                self.density.to(rows.device)
-            self.density.load_state_dict(chosen.state_dict())
+        if not self.chooses_density:
+            method = method_for(self.density, self.method, self.novelty)
+            fit_own_density(self.density, rows, categories, self.novelty, progress)
             return method
-
-        method = self.method
-        can_step = StepScore.suits(self.density)
-        if method == "auto":
-            method = "step" if self.novelty and can_step else "global"
-        if method == "step" and not can_step:
-            raise ValueError(
-                'method="step" needs a gaussian or exponential kernel, the euclidean metric and no bounds.'
-            )
-        self.density.fit(rows, progress=progress)
+        with tqdm(desc="Fitting the density", unit=" steps", delay=1, disable=not progress) as bar:
+            defaults = Defaults(rows, categories, cosine=self.geometry == "cosine", progress=bar.update)
+            fitted, method = defaults.fit(self.method, self.k, self.novelty)
+        fitted.normalizer_values()  # if the density cannot be normalised, the fit fails
+        self.density.hold(fitted)
         return method
 
     def calibrate(self, x: Data) -> Self:
@@ -274,8 +290,8 @@ class OutlierScorer(Stored):
             rows,
             normal=self._normal_points(),
             row_numbers=self.stored_rows,
-            names=list(names),
-            columns=inputs.check_count("columns", columns, 1),
+            columns=describe_columns(names, self.schema),
+            named_columns=inputs.check_count("columns", columns, 1),
             neighbors=inputs.check_count("neighbors", neighbors, 0),
         )
 
@@ -287,7 +303,7 @@ class OutlierScorer(Stored):
 
     def _calibration(self) -> Calibration:
         self._follow_density()
-        return Calibration(self.calibration)
+        return Calibration(self.calibration, may_hold_anomalies=self.screened and not self.calibrated)
 
     def _in_geometry(self, rows: Tensor) -> Tensor:
         if self.geometry == "euclidean":
@@ -299,11 +315,12 @@ class OutlierScorer(Stored):
 
     def _queries(self, q: Data) -> tuple[Tensor, tuple[int, ...]]:
         self._follow_density()
-        names = _column_names(q)
-        if names and self.column_names and names != self.column_names:
-            raise ValueError(f"The query's columns {names} are not the fitted ones, {self.column_names}.")
-        rows, shape = inputs.as_queries(q, self.density.points)
+        rows, shape = inputs.as_queries(self.values_of(q), self.density.points)
         return self._in_geometry(rows), shape
+
+    def values_of(self, q: Data) -> Data:
+        """Return a data frame as numbers, in the fitted columns, and anything else as it is. For the wrappers."""
+        return read_query(q, self.schema, self.column_names)
 
     def _score_points(self) -> Tensor:
         """Take the density as it is now, and return the scores of its points."""
@@ -321,7 +338,8 @@ class OutlierScorer(Stored):
         batches = rows.split(max(1, VALUES_AT_A_TIME // rows.shape[1]))
         shown = progress and len(batches) > 1
         bar = tqdm(batches, desc="Scoring", disable=None) if shown else batches
-        scores = [self._score.of_rows(batch, self.score_statistics) for batch in bar]
+        density = self._score.density
+        scores = [self._score.of_rows(density.place_unknown(batch), self.score_statistics) for batch in bar]
         return saturating_cast(torch.cat(scores), rows.dtype)
 
     # The scores follow a density that is trained or updated after the fit
@@ -376,7 +394,3 @@ class OutlierScorer(Stored):
             score = self._present_score()
             if torch.equal(self.known_parameters.float(), score.density.parameter_vector.float()):
                 self._score = score
-
-
-def _column_names(x: Data) -> list[str]:
-    return [str(name) for name in getattr(x, "columns", [])]

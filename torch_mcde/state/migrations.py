@@ -68,12 +68,17 @@ def _from_pickle(attributes: dict[str, Any]) -> Saved:
 
 
 # Version 1 told by checksums whether a density's normaliser and a scorer's scores were up to date. Version 2
-# holds the parameters for which they are, and an empty tensor if they are not.
+# holds the parameters for which they are, and an empty tensor if they are not. It also knows columns by their names
+# and kinds, and whether a scorer has screened its rows.
 
 
 def _version_1_to_2(saved: Saved, density: Saved | None) -> None:
     tensors = saved.tensors
+    if "log_det" in tensors:  # a density's coordinates
+        saved.options["categories"] = []
+        tensors["normal_scores"] = tensors["log_det"].new_empty(0)
     if "known_key" in tensors:
+        saved.options["column_names"] = []
         saved.options.pop("_cache", None)
         key = tensors.pop("known_key")
         up_to_date = len(key) > 0 and torch.equal(key, _normalizer_key(saved))
@@ -83,6 +88,8 @@ def _version_1_to_2(saved: Saved, density: Saved | None) -> None:
         up_to_date = len(key) > 0 and torch.equal(key, _scores_key(density, saved.options["k"]))
         tensors["known_parameters"] = _known_parameters(density, up_to_date)
         tensors["score_statistics"] = tensors.pop("ruler")
+        saved.options["schema"] = None
+        saved.options["screened"] = False
 
 
 def _known_parameters(density: Saved, up_to_date: bool) -> Tensor:

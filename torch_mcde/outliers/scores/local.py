@@ -26,10 +26,13 @@ class LocalScore(Score):
 
     @property
     def _neighbor_count(self) -> int:
-        size = len(self.density.points)
-        return check_neighbors(self.k or min(DEFAULT_NEIGHBORS, size - 1), size)
+        """``k``, unless fewer other points have weight."""
+        if self.k is not None:
+            check_neighbors(self.k, len(self.density.points))
+        others_with_weight = int((self.density.store.weights > 0).sum()) - 1
+        return min(self.k or DEFAULT_NEIGHBORS, others_with_weight)
 
     def _log_ratio(self, neighbors: Tensor, own_log_prob: Tensor) -> Tensor:
         log_probs = self.density.leave_one_out_log_prob()[neighbors]
-        log_mean = log_sum_exp(log_probs.T) - math.log(self._neighbor_count)
+        log_mean = log_sum_exp(log_probs.T) - math.log(neighbors.shape[1])
         return (log_mean - own_log_prob).where(own_log_prob > -math.inf, math.inf)

@@ -4,8 +4,10 @@ Among normal rows the chain may go any way, and the mean step is short. From an 
 to the data.
 """
 
+import torch
 from torch import Tensor
 
+from torch_mcde.core.categories import indicator_columns
 from torch_mcde.core.preprocessing import extreme_rows
 from torch_mcde.core.whitening import SHRINKAGE, shrink, whitening
 from torch_mcde.density import MCDEDensity
@@ -41,7 +43,8 @@ class StepScore(Score):
             step_whitening = self._whitening_of(steps)
             squares = _squared_lengths(steps, step_whitening)
             if step_whitening.numel():
-                own_leverage = (1 - SHRINKAGE) / chain.size * squares
+                counts = self._counts_in_covariance
+                own_leverage = (1 - SHRINKAGE) * counts / counts.sum() * squares
                 squares = squares / (1 - own_leverage).clamp_min(0.1)
         return self._lengths(squares, self.density.points), step_whitening
 
@@ -57,22 +60,36 @@ class StepScore(Score):
     def _squares_without_own_row(self, steps: Tensor) -> Tensor:
         """Return each point's squared step as a whitening of the other points would measure it."""
         z = self.density.chain.z
-        share = (1 - self.density.coordinates.shrinkage) / (len(z) - 1)  # of one point in the covariance
+        counts = self._counts_in_covariance
+        share = (1 - self.density.coordinates.shrinkage) * counts / (counts.sum() - 1)  # of each point in it
         leverage = share * z.square().sum(1)
         correction = share * (steps * z).sum(1).square() / (1 - leverage).clamp_min(1e-3)
         return steps.square().sum(1) + correction
 
+    @property
+    def _counts_in_covariance(self) -> Tensor:
+        """1 for each point that has weight, and 0 for the others."""
+        return to_float64(self.density.store.weights > 0)
+
     def _whitening_of(self, steps: Tensor) -> Tensor:
+        """Return the whitening of the steps in the numbers. A step between categories keeps its size beside those."""
         chain = self.density.chain
-        if chain.dim >= MANY_COLUMNS:
+        coordinates = self.density.coordinates
+        indicators = set(indicator_columns(coordinates.categories))
+        numbers = [place for place, column in enumerate(coordinates.active) if column not in indicators]
+        if len(numbers) >= MANY_COLUMNS:
             return self.no_statistics
-        steps = steps[~extreme_rows(chain.z)]
+        steps = steps[~extreme_rows(chain.z) & (self.density.store.weights > 0)][:, numbers]
         if not bool(steps.any()):
             return self.no_statistics
+
         size = steps.square().mean().sqrt()
         scaled = steps / size
         covariance = shrink(scaled.T @ scaled / len(scaled), SHRINKAGE)
-        return whitening(covariance).matrix / size
+        matrix = torch.eye(chain.dim, dtype=steps.dtype, device=steps.device)
+        places = torch.tensor(numbers, device=steps.device)
+        matrix[places[:, None], places] = whitening(covariance).matrix
+        return matrix / size
 
 
 def _squared_lengths(steps: Tensor, step_whitening: Tensor) -> Tensor:

@@ -1,0 +1,36 @@
+"""How a scorer fits a density that the user gave it."""
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from torch_mcde.core.categories import Categories
+from torch_mcde.density import MCDEDensity
+from torch_mcde.density.fitting import fit_density
+from torch_mcde.outliers import screening
+from torch_mcde.outliers.calibration import detachment
+from torch_mcde.outliers.scores import StationaryScore, StepScore
+
+
+def method_for(density: MCDEDensity, method: str, novelty: bool) -> str:
+    """Return the name of the score to take from this density."""
+    can_step = StepScore.suits(density)
+    if method == "step" and not can_step:
+        raise ValueError('method="step" needs a gaussian or exponential kernel, the euclidean metric and no bounds.')
+    if method != "auto":
+        return method
+    return "step" if novelty and can_step else "global"
+
+
+def fit_own_density(density: MCDEDensity, x: Tensor, categories: Categories, novelty: bool, progress: bool) -> None:
+    """Fit the density in place. It keeps all rows, except any that lie far apart from rows that may hold anomalies."""
+    weights = x.new_ones(len(x))
+    if not novelty:
+        shared_unit = density.preprocess in ("none", "shrunk")
+        scores = screening.own_scores(StationaryScore(screening.wide_density(x, categories, shared_unit=shared_unit)))
+        weights = screening.weights_without(scores > detachment(scores), x)
+    if categories:
+        options = replace(density.options, learns_sharpness=True)
+        density.hold(fit_density(x, weights, options, density.frame.support, categories))
+    else:
+        density.fit(x, weights=weights, progress=progress)
