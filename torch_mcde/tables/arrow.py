@@ -24,11 +24,13 @@ def from_arrow(table: pa.Table, notes: list[str]) -> RawTable:
 
 
 def as_numbers_or_text(column: pa.ChunkedArray) -> pa.ChunkedArray:
-    """Return a column as integers, floats or trimmed text. Booleans and dates become text, and are read as such."""
-    if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
+    """Return a column as integers, floats, durations or trimmed text. Booleans and dates become text."""
+    if pa.types.is_integer(column.type) or pa.types.is_floating(column.type) or pa.types.is_duration(column.type):
         return column
-    if pa.types.is_duration(column.type):
-        return column.cast(pa.int64())
+    if pa.types.is_dictionary(column.type):  # Arrow casts some of these only by way of their values
+        column = pa.chunked_array(
+            [chunk.dictionary.cast(pa.string()).take(chunk.indices) for chunk in column.chunks], pa.string()
+        )
     if pa.types.is_decimal(column.type):
         if column.type.scale == 0:
             return as_text(column)  # these may be ids, with more digits than a float holds

@@ -56,10 +56,15 @@ def to_word(text: str) -> str:
         >>> to_word("N/A")
         ''
     """
-    word = " ".join(_plain(text).casefold().split()).rstrip(".")
+    word = fold(text)
     if _MISSING.fullmatch(word):
         return ""
     return word
+
+
+def fold(text: str) -> str:
+    """Return a text in lower case, with single spaces and no final full stop."""
+    return " ".join(_plain(text).casefold().split()).rstrip(".")
 
 
 def parse_number(text: str, decimal: str = ".") -> Number | None:
@@ -91,6 +96,11 @@ def parse_number(text: str, decimal: str = ".") -> Number | None:
 def is_number(text: str) -> bool:
     """Tell whether a cell holds a number, with either decimal mark and any unit."""
     return parse_number(text) is not None
+
+
+def is_currency(unit: str) -> bool:
+    """Tell whether a unit is a currency's sign, such as $ or R$."""
+    return re.fullmatch(f"[A-Z]{{0,2}}{_CURRENCY}", unit) is not None
 
 
 def proven_mark(text: str) -> str | None:

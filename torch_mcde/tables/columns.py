@@ -77,6 +77,9 @@ def _mark_votes(column: pa.ChunkedArray) -> list[str]:
 
 def parse_numbers(column: pa.ChunkedArray, decimal: str, unit: str = "") -> ParsedNumbers:
     """Read a column as numbers. A cell may leave out the `unit`, but may not have another."""
+    if pa.types.is_duration(column.type):
+        seconds = column.to_numpy() / np.timedelta64(1, "s")
+        return ParsedNumbers(values=seconds, bad=np.zeros(len(column), bool))
     castable = _castable(column, decimal)
     try:
         castable[:_TRIAL_CELLS].cast(pa.float64(), safe=False)  # a cast that fails is slow, so fail on a few cells

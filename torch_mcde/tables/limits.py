@@ -2,6 +2,8 @@
 
 from typing import Literal
 
+from torch_mcde.tables.errors import Refusal
+
 Measure = Literal["bytes", "columns", "values"]
 
 LIMITS: dict[Measure, int] = {"bytes": 4_000_000_000, "columns": 100_000, "values": 500_000_000}
@@ -10,4 +12,4 @@ LIMITS: dict[Measure, int] = {"bytes": 4_000_000_000, "columns": 100_000, "value
 def check_limit(measure: Measure, size: int) -> None:
     """Refuse an input that has too many bytes, columns or values."""
     if size > LIMITS[measure]:
-        raise ValueError(f"it has more than {LIMITS[measure]:,} {measure}, which is the limit. Use a part of it.")
+        raise Refusal(f"the input has more than {LIMITS[measure]:,} {measure}, which is the limit. Use a part of it.")

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Collection
 
 from torch_mcde.tables.cells import to_word
+from torch_mcde.tables.errors import Refusal
 from torch_mcde.tables.phrases import listing
 from torch_mcde.tables.raw import RawTable
 
@@ -61,6 +62,15 @@ def match_names(wanted: list[str], names: Collection[str]) -> dict[str, str]:
     for name, key in wanted_keys.items():
         if key in spare_by_key and uses[key] == 2:  # once on each side
             found[name] = spare_by_key[key]
+    return found
+
+
+def require_names(wanted: list[str], names: Collection[str], optional: Collection[str] = ()) -> dict[str, str]:
+    """Match the names of fitted columns as `match_names` does, and refuse a table that lacks a `wanted` one."""
+    found = match_names([*wanted, *optional], names)
+    missing = [name for name in wanted if name not in found]
+    if missing:
+        raise Refusal(f"the table lacks the fitted column {listing(missing)}. It has: {listing(list(names))}.")
     return found
 
 

@@ -1,9 +1,11 @@
 """What every format gives: named columns that have no role yet."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
+
+from torch_mcde.tables.schema import Precision
 
 
 @dataclass(kw_only=True)
@@ -11,11 +13,14 @@ class RawTable:
     """An input's columns, before any of them is a feature, an id or the label.
 
     Attributes:
-        columns: By name, each of length N. A column holds integers, floats, or trimmed `pa.string()` text with
-            no nulls. `arrow.from_arrow` brings other types to these.
+        columns: By name, each of length N. A column holds integers, floats, durations, or trimmed `pa.string()`
+            text with no nulls. `arrow.from_arrow` brings other types to these.
         rows: `(N,)`, the number by which the user knows each row.
         has_names: False if the names are only positions: "column 1", "column 2" and so on.
         all_features: True for a plain array, in which no column is taken for ids or dates.
+        exact_precision: The one that keeps the values as they are, for a data frame of numbers alone.
+        categorical: The columns whose type declares them categories.
+        is_frame: True for a data frame, in which even an empty row is kept.
         label: The label column, where the format itself marks one.
         separator: The one between a text file's fields. It hints at the decimal mark.
         images: `(N, H, W)`, `(N, C, H, W)` or `(N, H, W, C)`, if the input holds images. The columns then only
@@ -26,6 +31,9 @@ class RawTable:
     rows: np.ndarray
     has_names: bool = True
     all_features: bool = False
+    exact_precision: Precision | None = None
+    categorical: set[str] = field(default_factory=set)
+    is_frame: bool = False
     label: str | None = None
     separator: str | None = None
     images: np.ndarray | None = None

@@ -1,12 +1,22 @@
 """The record of how a table became features, by which another table gets the same ones.
 
 Checkpoints hold schemas and are read with `weights_only=True`, so a schema is plain data: dicts, lists, strings
-and numbers. The keys are a stored format.
+and numbers. The keys are a stored format. Version 1 has no optional key but `unit`.
 """
 
+from dataclasses import dataclass
 from typing import Literal, NotRequired, TypedDict, final
 
-SCHEMA_VERSION = 1
+from torch_mcde.tables.cells import is_currency
+
+SCHEMA_VERSION = 2
+
+MISSING = "(missing)"  # how a gap is shown
+SECONDS = "s"  # the unit of a typed duration
+
+_SHOWN_DIGITS = 5
+_SHOWN_WHOLE_FROM = 10 ** (_SHOWN_DIGITS - 1)
+_SHOWN_WHOLE_BELOW = 1e15
 
 Precision = Literal["float32", "float64"]
 
@@ -17,7 +27,8 @@ class NumberFeature(TypedDict):
 
     name: str
     fill: float  # the median, which stands in for missing cells
-    unit: NotRequired[str]  # such as "kg" or "$"; a cell with another unit is no number
+    unit: NotRequired[str]  # such as "kg", "$" or "%"; a cell with another unit is no number
+    yes_or_no: NotRequired[bool]  # the cells were words, which count as 1 and 0
 
 
 @final
@@ -25,7 +36,8 @@ class CategoryFeature(TypedDict):
     """A column of categories, which gives a 0/1 feature for each."""
 
     name: str
-    categories: list[str]  # sorted, as `cells.to_word` spells them; "" stands for a missing cell
+    categories: list[str]  # sorted, in the form in which they are compared; "" stands for a missing cell
+    spellings: NotRequired[list[str]]  # the same, as the table wrote them
 
 
 Feature = NumberFeature | CategoryFeature
@@ -40,6 +52,7 @@ class TableSchema(TypedDict):
     ids: list[str]  # the columns that are copied to the scores: ids, then dates and other text
     unused: list[str]  # the label and the empty columns
     dtype: Precision
+    exact: NotRequired[bool]  # fitted on a data frame of numbers alone, so float64 is never rounded
 
 
 @final
@@ -51,6 +64,77 @@ class ImageSchema(TypedDict):
 
 
 Schema = TableSchema | ImageSchema
+
+
+@dataclass(frozen=True, kw_only=True)
+class FeatureColumn:
+    """A column of the user's table, and the features that it became.
+
+    Attributes:
+        name: The column's name.
+        start: Its first feature in a table's `values`.
+        stop: The one after its last.
+        categories: One for each of those features, as the user spelled it. None for a column of numbers.
+        unit: That of its numbers, often empty.
+        yes_or_no: Whether its numbers stand for these words.
+    """
+
+    name: str
+    start: int
+    stop: int
+    categories: list[str] | None = None
+    unit: str = ""
+    yes_or_no: bool = False
+
+    def show(self, value: float) -> str:
+        """Write one of the column's numbers in the user's units.
+
+        Examples:
+            >>> FeatureColumn(name="share", start=0, stop=1, unit="%").show(0.05)
+            '5%'
+            >>> FeatureColumn(name="price", start=0, stop=1, unit="$").show(-123456.7)
+            '-$123,457'
+        """
+        if self.yes_or_no:
+            return "yes" if round(value) >= 1 else "no"
+        if self.unit == "%":
+            return f"{_digits(100 * value)}%"
+        if is_currency(self.unit):
+            sign = "-" if value < 0 else ""
+            return f"{sign}{self.unit}{_digits(abs(value))}"
+        return f"{_digits(value)} {self.unit}".rstrip()
+
+
+def _digits(value: float) -> str:
+    if _SHOWN_WHOLE_FROM <= abs(value) < _SHOWN_WHOLE_BELOW:
+        return f"{value:,.0f}"
+    return f"{value:z.{_SHOWN_DIGITS}g}"
+
+
+def feature_columns(schema: Schema) -> list[FeatureColumn]:
+    """Return the columns that a table's features came from, in order. Images have none."""
+    if "image" in schema:
+        return []
+    columns = []
+    start = 0
+    for feature in schema["features"]:
+        column = _feature_column(feature, start)
+        columns.append(column)
+        start = column.stop
+    return columns
+
+
+def _feature_column(feature: Feature, start: int) -> FeatureColumn:
+    if "categories" in feature:
+        spellings = feature.get("spellings") or [category or MISSING for category in feature["categories"]]
+        return FeatureColumn(name=feature["name"], start=start, stop=start + len(spellings), categories=list(spellings))
+    return FeatureColumn(
+        name=feature["name"],
+        start=start,
+        stop=start + 1,
+        unit=feature.get("unit", ""),
+        yes_or_no=feature.get("yes_or_no", False),
+    )
 
 
 def check_version(schema: Schema) -> None:

@@ -1,6 +1,7 @@
 """What the reader takes and gives. Pickles name both classes by this module's path."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 from torch import Tensor
 
@@ -63,6 +64,8 @@ class Table:
         notes: What was done with each column, and with each row that was not used.
         schema: Plain data that makes `read_table` give another file the same features. It is None in a table
             that was not read from a file.
+        unknown_cells: The cells that `values` cannot show, by column and by place among the N rows: the text of a
+            category that the schema lacks, and `"(missing)"` for a gap that was filled or has no category.
 
     Examples:
         >>> from pathlib import Path
@@ -91,3 +94,7 @@ class Table:
     ids: dict[str, list[str]]
     notes: list[str]
     schema: Schema | None
+    unknown_cells: dict[str, dict[int, str]] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"unknown_cells": {}} | state)  # the first release's pickles lack it

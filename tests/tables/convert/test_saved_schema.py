@@ -9,7 +9,7 @@ from tests.tables.samples import CLEAN, HEADER, ROWS, VALUES, X, said, save, tex
 from torch_mcde.tables import read_table
 
 
-def test_the_schema_of_this_release(read):
+def test_the_schema_of_version_1(read):
     """Run folders hold such schemas, so every later release must follow this one."""
     schema = {
         "version": 1,
@@ -19,7 +19,11 @@ def test_the_schema_of_this_release(read):
         "unused": ["y"],
     }
     fitted = read("id,c,Net mass,y\nu,red,1 kg,0\nv,,2 kg,0\nw,Red,6 kg,1\n", "y")
-    assert json.loads(json.dumps(fitted.schema)) == schema
+    spelled = schema["features"][0] | {"spellings": ["(missing)", "red"]}
+    assert json.loads(json.dumps(fitted.schema)) == schema | {
+        "version": 2,
+        "features": [spelled, schema["features"][1]],
+    }
     table = read("net_mass,more,C,ID\n,1,blue,p\n9,2,RED,q\n", columns=schema)
     assert (table.names, table.values.tolist()) == (fitted.names, [[0, 0, 2], [0, 1, 9]])
     assert table.ids == {"ID": ["p", "q"]}
@@ -28,8 +32,8 @@ def test_the_schema_of_this_release(read):
     for content, message in [("c,mass\nred,1\n", "column Net mass"), ("c,Net mass\nred,1 lb\nred,2 lb\n", "in kg")]:
         with pytest.raises(ValueError, match=message):
             read(content, columns=schema)
-    with pytest.raises(ValueError, match="format version 2"):
-        read(CLEAN, columns=schema | {"version": 2})
+    with pytest.raises(ValueError, match="format version 3"):
+        read(CLEAN, columns=schema | {"version": 3})
 
 
 def test_a_saved_schema_reads_any_single_row(read):

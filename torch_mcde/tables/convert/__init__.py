@@ -12,7 +12,9 @@ from torch_mcde.tables.convert.features import FeatureBuilder
 from torch_mcde.tables.convert.images import image_table
 from torch_mcde.tables.convert.labels import choose_label, read_labels
 from torch_mcde.tables.convert.new_schema import fit_schema
+from torch_mcde.tables.convert.precision import precision_of_values
 from torch_mcde.tables.convert.saved_schema import follow_schema
+from torch_mcde.tables.errors import Refusal
 from torch_mcde.tables.names import find_column
 from torch_mcde.tables.phrases import name_rows
 from torch_mcde.tables.raw import RawTable
@@ -24,7 +26,7 @@ from torch_mcde.tables.table import ReadOptions, Table
 def to_table(raw: RawTable, request: Request, notes: list[str]) -> Table:
     """Turn named columns into features, ids and labels, or an array of images into their table."""
     if len(raw.rows) == 0:
-        raise ValueError("it has no rows of data.")
+        raise Refusal("the table has no rows of data.")
 
     schema = request.schema
     if raw.images is None:
@@ -55,10 +57,10 @@ def _feature_table(
         ids = follow_schema(builder, schema, label=label, given_ids=given_ids)
     notes += builder.summary.sentences()
 
-    scored = builder.has_value
+    scored = np.ones(len(raw.rows), bool) if raw.is_frame else builder.has_value
     _check_scored_rows(raw.rows, scored, notes)
     rows = raw.rows[scored]
-    values = builder.matrix(scored, schema["dtype"])
+    values = builder.matrix(scored, precision_of_values(schema, builder.features, raw.exact_precision))
     labels = None
     if label:
         labels = read_labels(label, raw.columns[label].filter(scored), rows, options.anomaly_value, notes)
@@ -70,6 +72,7 @@ def _feature_table(
         ids={name: as_text(raw.columns[name]).filter(scored).to_pylist() for name in ids},
         notes=notes,
         schema=schema,
+        unknown_cells=builder.unknown_cells(scored),
     )
 
 

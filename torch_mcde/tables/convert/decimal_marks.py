@@ -2,6 +2,7 @@
 
 from torch_mcde.tables.cells import AMBIGUOUS_NUMBER, parse_number
 from torch_mcde.tables.columns import decimal_mark, is_text, matches
+from torch_mcde.tables.errors import Refusal
 from torch_mcde.tables.raw import RawTable
 
 
@@ -40,9 +41,10 @@ class DecimalMarks:
             return
 
         if not self._shared and not _separator_implies_point(self._raw.separator, text):
-            raise ValueError(
-                f"{text!r} in row {self._raw.rows[first]} of {name} may be a fraction or thousands. "
-                "Give --decimal . or --decimal , to name the decimal mark."
+            raise Refusal(
+                f"{text!r} in row {self._raw.rows[first]} of {name} may be a fraction or thousands.",
+                in_file="Give --decimal . or --decimal , to name the decimal mark.",
+                in_frame="Convert the column to numbers.",
             )
         read_as_thousands = self.of(name) not in text
         if read_as_thousands:

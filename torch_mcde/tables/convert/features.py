@@ -2,17 +2,14 @@
 
 import numpy as np
 
-from torch_mcde.tables.cells import to_word
-from torch_mcde.tables.columns import ParsedNumbers, map_cells
+from torch_mcde.tables.columns import ParsedNumbers, as_text, map_cells
+from torch_mcde.tables.convert.categories import find_category
 from torch_mcde.tables.convert.decimal_marks import DecimalMarks
-from torch_mcde.tables.convert.precision import is_huge
 from torch_mcde.tables.convert.summary import NUMBERS, NUMBERS_WITH_COMMA, Summary
 from torch_mcde.tables.limits import check_limit
 from torch_mcde.tables.phrases import name_rows
 from torch_mcde.tables.raw import RawTable
-from torch_mcde.tables.schema import CategoryFeature, NumberFeature, Precision
-
-_MISSING_CATEGORY = "(missing)"
+from torch_mcde.tables.schema import MISSING, CategoryFeature, NumberFeature, Precision
 
 
 class FeatureBuilder:
@@ -38,6 +35,7 @@ class FeatureBuilder:
         self.features: list[np.ndarray] = []
         self.names: list[str] = []
         self.has_value = np.zeros(len(raw.rows), bool)
+        self._unknown: dict[str, dict[int, str]] = {}
 
     def add_numbers(self, name: str, feature: NumberFeature, numbers: ParsedNumbers) -> None:
         """Add a column of numbers. Its missing and bad cells are filled, in place, with the fitted median."""
@@ -47,6 +45,7 @@ class FeatureBuilder:
         missing = np.isnan(numbers.values)
         if missing.any():
             numbers.values[missing] = feature["fill"]
+            self._unknown[feature["name"]] = dict.fromkeys(np.flatnonzero(missing).tolist(), MISSING)
             self.summary.add("Missing cells were filled with the fitted median", f"{name} ({missing.sum():,})")
 
         self.features.append(numbers.values)
@@ -57,16 +56,20 @@ class FeatureBuilder:
     def add_categories(self, name: str, feature: CategoryFeature) -> None:
         """Add a 0/1 feature for each fitted category of a column. A new category is 0 in all of them."""
         categories = feature["categories"]
-        words = map_cells(self.raw.columns[name], to_word, object)
+        column = self.raw.columns[name]
+        known = set(categories)
+        words = map_cells(column, lambda text: find_category(text, known), object)
         check_limit("values", len(words) * (len(self.features) + len(categories)))
         indicators = [words == category for category in categories]
         is_new = ~np.any(indicators, axis=0)
         if is_new.any():
-            example = words[is_new][0] or _MISSING_CATEGORY
+            texts = np.where(words[is_new] == "", MISSING, as_text(column).filter(is_new).to_numpy())
+            self._unknown[feature["name"]] = dict(zip(np.flatnonzero(is_new).tolist(), texts.tolist(), strict=True))
+            example = words[is_new][0] or MISSING
             self.notes.append(f"{name}: in no fitted category, in {name_rows(self.raw.rows[is_new], example)}.")
 
         self.features += indicators
-        self.names += [f"{feature['name']}={category or _MISSING_CATEGORY}" for category in categories]
+        self.names += [f"{feature['name']}={category or MISSING}" for category in categories]
         self.has_value |= words != ""
         self.summary.add("Categories, with a 0/1 feature for each", f"{name} ({len(categories)})")
 
@@ -75,10 +78,19 @@ class FeatureBuilder:
         first = self.raw.columns[name][int(mask.argmax())]
         return name_rows(self.raw.rows[mask], str(first))
 
+    def unknown_cells(self, mask: np.ndarray) -> dict[str, dict[int, str]]:
+        """Return `Table.unknown_cells` for some rows, by their places among those."""
+        if mask.all():
+            return self._unknown
+        places = (np.cumsum(mask) - 1).tolist()
+        by_column = {
+            name: {places[row]: text for row, text in cells.items() if mask[row]}
+            for name, cells in self._unknown.items()
+        }
+        return {name: cells for name, cells in by_column.items() if cells}
+
     def matrix(self, mask: np.ndarray, precision: Precision) -> np.ndarray:
-        """Return the features of some rows, side by side. A huge value gets float64, whatever the schema says."""
-        if any(is_huge(values) for values in self.features):
-            precision = "float64"
+        """Return the features of some rows, side by side."""
         matrix = np.empty((np.count_nonzero(mask), len(self.features)), precision)
         for position, values in enumerate(self.features):
             matrix[:, position] = values[mask]

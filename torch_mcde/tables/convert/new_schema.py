@@ -3,8 +3,9 @@
 from torch_mcde.tables.cells import to_word
 from torch_mcde.tables.convert.features import FeatureBuilder
 from torch_mcde.tables.convert.precision import choose_precision
-from torch_mcde.tables.convert.roles import Categories, Numbers, Unused, choose_role
+from torch_mcde.tables.convert.roles import Categories, Numbers, Unused, choose_role, declared_categories
 from torch_mcde.tables.convert.summary import NUMBERS
+from torch_mcde.tables.errors import Refusal
 from torch_mcde.tables.phrases import listing
 from torch_mcde.tables.schema import SCHEMA_VERSION, Feature, TableSchema
 
@@ -27,8 +28,12 @@ def fit_schema(builder: FeatureBuilder, *, label: str | None, given_ids: list[st
     for name, column in raw.columns.items():
         if name == label:
             continue
-        role: Numbers | Categories | Unused = Unused.IDS
-        if name not in given_ids:
+        role: Numbers | Categories | Unused
+        if name in given_ids:
+            role = Unused.IDS
+        elif name in raw.categorical:
+            role = declared_categories(name, column)
+        else:
             role = choose_role(name, column, builder.marks.of(name), forced=raw.all_features or name in forced)
 
         if isinstance(role, Unused):
@@ -37,23 +42,27 @@ def fit_schema(builder: FeatureBuilder, *, label: str | None, given_ids: list[st
             continue
         features.append(role.feature)
         _add_features(builder, name, role)
-        if not label and _is_named_like_label(name):
+        if not label and not raw.is_frame and _is_named_like_label(name):
             builder.notes.append(f"{name} is used as a feature. If it marks the anomalies, give --label.")
 
     if not features:
-        raise ValueError(
-            f"it has no column of numbers or categories among: {listing(list(raw.columns))}. "
-            "Check --separator and --header-row, or give --feature-column."
+        raise Refusal(
+            f"the table has no column of numbers or categories among: {listing(list(raw.columns))}.",
+            in_file="Check --separator and --header-row, or give --feature-column.",
+            in_frame="Convert the columns that matter to numbers, or to a categorical type.",
         )
-    copied = _copied_columns(given_ids, left_out)
+    copied = list(left_out) if raw.is_frame else _copied_columns(given_ids, left_out)
     taken = {*copied, *(feature["name"] for feature in features)}
-    return TableSchema(
+    schema = TableSchema(
         version=SCHEMA_VERSION,
         features=features,
         ids=copied,
         unused=[name for name in raw.columns if name not in taken],
-        dtype=choose_precision(builder.features),
+        dtype=raw.exact_precision or choose_precision(builder.features),
     )
+    if raw.exact_precision:
+        schema["exact"] = True
+    return schema
 
 
 def _add_features(builder: FeatureBuilder, name: str, role: Numbers | Categories) -> None:

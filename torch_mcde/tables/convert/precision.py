@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torch_mcde.tables.schema import Precision
+from torch_mcde.tables.schema import Precision, TableSchema
 
 _HUGE = 1e15  # beyond this, sums of squares come close to float32's largest number
 _WHOLE_NUMBER_ERROR = 0.5
@@ -17,7 +17,16 @@ def choose_precision(features: list[np.ndarray]) -> Precision:
     return "float32"
 
 
-def is_huge(values: np.ndarray) -> bool:
+def precision_of_values(schema: TableSchema, features: list[np.ndarray], exact: Precision | None) -> Precision:
+    """Return the schema's precision, or float64 where this table has huge values, or exact ones that need it."""
+    if exact and schema.get("exact"):
+        return "float64" if exact == "float64" else schema["dtype"]
+    if any(_is_huge(values) for values in features):
+        return "float64"
+    return schema["dtype"]
+
+
+def _is_huge(values: np.ndarray) -> bool:
     """Tell whether a feature is too large for arithmetic in float32."""
     return np.abs(values).max() > _HUGE
 
@@ -26,7 +35,7 @@ def _needs_float64(values: np.ndarray) -> bool:
     """Tell whether float32 would overflow, change a whole number, or blur the differences between the values."""
     if values.dtype == bool:
         return False
-    if is_huge(values):
+    if _is_huge(values):
         return True
     error = np.abs(values.astype(np.float32) - values)
     if not error.any():

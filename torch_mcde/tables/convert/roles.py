@@ -10,8 +10,10 @@ import pyarrow.compute as pc
 
 from torch_mcde.tables.cells import YES_OR_NO, Number, is_number, parse_number, to_word
 from torch_mcde.tables.columns import ParsedNumbers, is_text, parse_numbers
+from torch_mcde.tables.convert.categories import fit_categories, to_category
 from torch_mcde.tables.convert.ids_and_dates import are_dates, are_ids, are_serial_dates, has_id_name
-from torch_mcde.tables.schema import CategoryFeature, NumberFeature
+from torch_mcde.tables.errors import Refusal
+from torch_mcde.tables.schema import SECONDS, CategoryFeature, NumberFeature
 
 _SAMPLE_CELLS = 500
 
@@ -59,6 +61,8 @@ def choose_role(name: str, column: pa.ChunkedArray, decimal: str, *, forced: boo
         decimal: Its decimal mark.
         forced: Whether to use it even if it looks like ids, dates or text.
     """
+    if pa.types.is_duration(column.type):
+        return _role_of_numbers(name, column, decimal, unit=SECONDS, forced=True)
     if not is_text(column):
         return _role_of_numbers(name, column, decimal, unit="", forced=forced)
 
@@ -158,7 +162,7 @@ def _role_of_text(name: str, column: pa.ChunkedArray, sample: list[str], value_c
     if has_id_name(name) or differs_in_every_row:
         return Unused.IDS
     if _are_few_and_recur(categories, value_count):
-        return Categories(CategoryFeature(name=name, categories=categories))
+        return Categories(fit_categories(name, column))
     numbers = [text for text in sample if is_number(text)]
     return Unused.MIXED if len(numbers) >= len(sample) / 2 else Unused.TEXT
 
@@ -174,9 +178,16 @@ def _forced_categories(name: str, column: pa.ChunkedArray) -> Categories:
     categories = _categories(spellings)
     if len(categories) > _MOST_FORCED_CATEGORIES or len(spellings) > _MOST_SPELLINGS:
         raise ValueError(f"{name} has over {_MOST_FORCED_CATEGORIES:,} different texts, too many for --feature-column.")
-    return Categories(CategoryFeature(name=name, categories=categories))
+    return Categories(fit_categories(name, column))
+
+
+def declared_categories(name: str, column: pa.ChunkedArray) -> Categories:
+    """Return the role of a column whose type says that it holds categories."""
+    if len(pc.unique(column)) > _MOST_FORCED_CATEGORIES:
+        raise Refusal(f"{name} has over {_MOST_FORCED_CATEGORIES:,} categories. Drop it, or merge the rare ones.")
+    return Categories(fit_categories(name, column, declared=True))
 
 
 def _categories(spellings: pa.Array) -> list[str]:
     """Return the distinct words among a column's first distinct texts, in order."""
-    return sorted({to_word(text) for text in spellings[:_MOST_SPELLINGS].to_pylist()})
+    return sorted({to_category(text) for text in spellings[:_MOST_SPELLINGS].to_pylist()})

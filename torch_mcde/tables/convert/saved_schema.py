@@ -4,7 +4,8 @@ import numpy as np
 
 from torch_mcde.tables.columns import parse_numbers
 from torch_mcde.tables.convert.features import FeatureBuilder
-from torch_mcde.tables.names import match_names
+from torch_mcde.tables.errors import Refusal
+from torch_mcde.tables.names import require_names
 from torch_mcde.tables.phrases import listing
 from torch_mcde.tables.raw import RawTable
 from torch_mcde.tables.schema import NumberFeature, TableSchema
@@ -23,8 +24,8 @@ def follow_schema(
     """
     raw = builder.raw
     feature_names = [feature["name"] for feature in schema["features"]]
-    found = match_names(feature_names + schema["ids"], raw.columns)
-    _check_features(raw, feature_names, found, reserved={label, *given_ids})
+    found = require_names(feature_names, raw.columns, optional=schema["ids"])
+    _check_features(feature_names, found, reserved={label, *given_ids})
 
     saved_ids = [found[name] for name in schema["ids"] if name in found and found[name] != label]
     copied = list(dict.fromkeys(given_ids + saved_ids))
@@ -43,11 +44,8 @@ def follow_schema(
     return copied
 
 
-def _check_features(raw: RawTable, feature_names: list[str], found: dict[str, str], reserved: set[str | None]) -> None:
-    """Refuse a table that lacks one of the features, or in which the user made one the label or an id."""
-    missing = [name for name in feature_names if name not in found]
-    if missing:
-        raise ValueError(f"it lacks the saved run's column {listing(missing)}. It has: {listing(list(raw.columns))}.")
+def _check_features(feature_names: list[str], found: dict[str, str], reserved: set[str | None]) -> None:
+    """Refuse a table in which the user made one of the features the label or an id."""
     for name in feature_names:
         if found[name] in reserved:
             raise ValueError(f"{found[name]} is a feature of the saved run, so it cannot be a label or an id.")
@@ -67,7 +65,7 @@ def _add_numbers(builder: FeatureBuilder, name: str, feature: NumberFeature) -> 
     if _is_another_kind(numbers.bad):
         kind = f"numbers in {feature['unit']}" if "unit" in feature else "plain numbers"
         cells = builder.name_cells(name, numbers.bad)
-        raise ValueError(f"the saved run takes {kind} in {name}, which has other things in {cells}.")
+        raise Refusal(f"{name} was fitted on {kind}, but has other things in {cells}.")
     builder.add_numbers(name, feature, numbers)
 
 
