@@ -5,6 +5,7 @@ To move a class that users may have pickled, add a line to `MOVED`, or import it
 
 import importlib
 import sys
+from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 # For each module that is gone: its classes, and the modules that hold them now. "module:Name" gives a new name too.
@@ -18,7 +19,9 @@ MOVED = {
         "_Scaling": "torch_mcde.encoders.scaling:Scaling",
     },
     "torch_mcde.lightning.calibration": {"Calibration": "torch_mcde.outliers.signals:FittedSignals"},
-    "torch_mcde.preprocess": {"Preprocess": "torch_mcde.density.preprocess"},
+    "torch_mcde.preprocess": {"Preprocess": "torch_mcde.density.coordinate_buffers"},
+    "torch_mcde.estimate": {"NotFittedError": "torch_mcde.state"},
+    "torch_mcde.scores": {"excess_scores": "torch_mcde.outliers.excess"},
     "torch_mcde.integration": {"Normalizer": "torch_mcde.core.integration"},
     "torch_mcde.distribution": {"DensityDistribution": "torch_mcde.density.distribution"},
     "torch_mcde.explanations": {"Explanation": "torch_mcde.outliers.explanations"},
@@ -39,4 +42,6 @@ class _ForwardingModule(ModuleType):
 def forward_moved_modules() -> None:
     """Make the old paths importable."""
     for path in MOVED:
-        sys.modules[path] = _ForwardingModule(path)
+        module = _ForwardingModule(path)
+        module.__spec__ = ModuleSpec(path, loader=None)
+        sys.modules[path] = module

@@ -97,9 +97,54 @@ def test_a_state_whose_bandwidth_was_replaced_follows_it(kind):
         assert_close(edited.fitted_scores(), trained.fitted_scores())
 
 
+def test_the_mean_of_two_states_gets_its_own_normaliser():
+    x = cloud(80, 2)
+    narrow, wide, wanted = (MCDEDensity(bandwidth=0.4, sharpness=2, n_samples=500).fit(x) for _ in range(3))
+    wide.log_bandwidth.data += 1.5
+    wanted.log_bandwidth.data += 0.75
+    first, second = narrow.state_dict(), wide.state_dict()
+    narrow.load_state_dict({k: (v + second[k]) / 2 if v.is_floating_point() else v for k, v in first.items()})
+    assert_close(narrow(x), wanted(x))
+
+
+def test_a_state_whose_points_were_replaced_follows_them():
+    x = cloud(80, 2)
+    density, edited = MCDEDensity(bandwidth=0.4, sharpness=2, n_samples=500).fit(x), MCDEDensity()
+    edited.load_state_dict(density.state_dict() | {"points": 3 * x})
+    density.points.mul_(3)
+    assert_close(edited(x), density(x))
+
+
+def test_a_calibrated_scorer_takes_a_state_that_is_copied_into_its_tensors():
+    x, q = cloud(50, 2), cloud(9, 2)
+    scorer, other = (OutlierScorer(MCDEDensity(bandwidth=0.5)).fit(rows).calibrate(cloud(200, 2)) for rows in (x, x**2))
+    scorer(q)
+    for own, others in zip(scorer.state_dict().values(), other.state_dict().values(), strict=True):
+        own.copy_(others)
+    assert_close(scorer.p_value(q), other.p_value(q))
+
+
+def test_a_pickle_whose_tensors_are_filled_last_opens(tmp_path):
+    scorer = OutlierScorer(method="global").fit(cloud(50, 2)).calibrate(cloud(200, 2))
+    torch.save(scorer, tmp_path / "old.pt", _use_new_zipfile_serialization=False)
+    q = cloud(9, 2)
+    assert torch.equal(torch.load(tmp_path / "old.pt", weights_only=False).p_value(q), scorer.p_value(q))
+
+
+@pytest.mark.parametrize("change", [lambda d: d.points.mul_(3), lambda d: setattr(d, "kernel", "exponential")])
+def test_an_export_never_takes_the_normaliser_of_another_density(change):
+    x = cloud(60, 2)
+    density = MCDEDensity(bandwidth=0.4, sharpness=2, n_samples=500).fit(x).eval()
+    change(density)
+    with pytest.raises(RuntimeError, match="eval"):
+        torch.export.export(density, (x,))
+    wanted = density(x)
+    assert_close(torch.export.export(density, (x,)).module()(x), wanted)
+
+
 def test_a_calibrated_scorer_that_was_saved_out_of_date_still_says_so():
     scorer = OutlierScorer(novelty=True).fit(cloud(50, 2)).calibrate(cloud(200, 2))
-    scorer.density.points[3] += 1
+    scorer.density.points[3] += 9
     loaded = OutlierScorer()
     loaded.load_state_dict(scorer.state_dict())
     for other in (loaded, pickle.loads(pickle.dumps(scorer))):

@@ -71,8 +71,9 @@ def test_an_explanation_names_the_odd_column_and_normal_neighbours(options):
     assert found.columns[0][1] > 0.9
     assert abs(found.expected[0]) < 0.04
     assert 0 not in found.neighbors
-    with pytest.raises(ValueError, match="not the fitted ones"):
-        scorer(frame[["income", "age", "rate", "size"]])
+    assert torch.equal(scorer(frame[["income", "age", "rate", "size"]]), scorer(x))
+    with pytest.raises(ValueError, match="rate"):
+        scorer(frame[["income", "age", "size"]])
 
 
 def test_above_the_cap_every_row_is_still_scored():

@@ -146,6 +146,11 @@ class Chain:
             raise ZeroDensityError()
         return log_row_sums.log_softmax(0)
 
+    def expected_step(self, queries: Tensor, log_h: Tensor, leave_out: Tensor | None = None) -> Tensor:
+        """Return the ``(M, D)`` mean of the first step from each query, which is the mean shift."""
+        steps, _ = self.reducer.mean_shift(queries, self.z, log_h, self.log_w, leave_out)
+        return steps
+
     # Repeated points
 
     @cached_property

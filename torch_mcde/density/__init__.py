@@ -1,11 +1,12 @@
 """The density as a module, and everything between its tensors and the mathematics of `core`.
 
 - `module.MCDEDensity` is what users hold. It owns the options, parameters and buffers, checks the arguments, and
-  passes each question on to its fitted density. `preprocess` holds the buffers of its coordinates.
-- `fitted.FittedDensity` answers those questions. It is immutable: a `store.Store` of points, and parameters.
+  passes each question on to its fitted density. `coordinate_buffers` is its submodule ``frame``.
+- `fitted.FittedDensity` answers those questions. It is immutable: a `point_set.PointSet`, and parameters.
   When the module's tensors change, the module takes a new one.
 - `fitting` makes a fitted density from rows, with the parameters that `search` finds.
-- `normalizer` computes ``Z`` once for each fitted density, and its gradient only if that is used.
+- `normalizer` computes ``Z`` once for each fitted density, and its gradient only if that is used. `probes` tells
+  whether a saved one still holds.
 - `frames` reads data frames, and `distribution` is the module as a ``torch.distributions.Distribution``.
 """
 

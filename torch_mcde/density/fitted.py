@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -14,7 +15,8 @@ from torch_mcde.core.integration import Normalizer
 from torch_mcde.core.interpolation import Parameters
 from torch_mcde.density.normalizer import KnownLogZ, NormalizerMemo, compute_normalizer
 from torch_mcde.density.options import Options
-from torch_mcde.density.store import Store, parameter_vector
+from torch_mcde.density.point_set import PointSet, parameter_vector
+from torch_mcde.density.probes import measure
 from torch_mcde.inputs import to_float64
 from torch_mcde.kernels import METRICS
 
@@ -27,36 +29,36 @@ class FittedDensity:
     checked ``(M, D)`` tensors, ``x`` in the user's units or ``z`` in the chain's, and answer in float64.
 
     Attributes:
-        store: The points, with their chain and interpolation.
+        point_set: The points, with their chain and interpolation.
         log_bandwidth: As the module holds it: a scalar, or one for each column.
         log_sharpness: As the module holds it.
         memo: The normaliser, once it is known.
     """
 
-    store: Store
+    point_set: PointSet
     log_bandwidth: Tensor
     log_sharpness: Tensor
     memo: NormalizerMemo = field(default_factory=NormalizerMemo)
 
     @property
     def options(self) -> Options:
-        return self.store.options
+        return self.point_set.options
 
     @property
     def points(self) -> Tensor:
-        return self.store.points
+        return self.point_set.points
 
     @property
     def coordinates(self) -> Coordinates:
-        return self.store.coordinates
+        return self.point_set.coordinates
 
     @property
     def chain(self) -> Chain:
-        return self.store.chain
+        return self.point_set.chain
 
     @property
     def parameters(self) -> Parameters:
-        return self.store.parameters(self.log_bandwidth, self.log_sharpness)
+        return self.point_set.parameters(self.log_bandwidth, self.log_sharpness)
 
     @property
     def log_h(self) -> Tensor:
@@ -71,21 +73,21 @@ class FittedDensity:
     def log_prob(self, x: Tensor) -> Tensor:
         """Return ``log f = log q - log Z``, in the user's units."""
         z, log_factor = self.coordinates.to_chain(x)
-        return self.store.interpolation.log_q(z, self.parameters) + log_factor - self.log_z()
+        return self.point_set.interpolation.log_q(z, self.parameters) + log_factor - self.log_z()
 
     def log_prob_of_points(self) -> Tensor:
         """Return ``log f`` at the stored points, each one's own weight reduced by the movement bias."""
-        return self._from_degrees(self.chain.log_degrees(self.log_h), self.store.log_factors)
+        return self._from_degrees(self.chain.log_degrees(self.log_h), self.point_set.log_factors)
 
     def nll(self) -> Tensor:
         """Return the loss, equation 2.7 over N."""
-        weights = to_float64(self.store.weights)
+        weights = to_float64(self.point_set.weights)
         log_prob = self.log_prob_of_points().where(weights > 0, 0.0)
         return -(log_prob * weights).sum() / weights.sum()
 
     def sample(self, n: int, rng: np.random.Generator) -> Tensor:
         """Draw ``(n, D)`` rows, in the user's units and dtype."""
-        active = self.store.interpolation.sample(n, self.parameters, rng)
+        active = self.point_set.interpolation.sample(n, self.parameters, rng)
         flat = active.new_tensor(rng.standard_normal((n, len(self.coordinates.flat))))
         return self.coordinates.to_user(active, flat)
 
@@ -94,7 +96,7 @@ class FittedDensity:
     def leave_one_out_log_prob(self) -> Tensor:
         """Return for each stored point the `log_prob_as_point` that the other points give it."""
         log_degrees = self.chain.log_kde_of_others(self.log_h) - self.chain.log_weight_of_others
-        return self._from_degrees(log_degrees, self.store.log_factors)
+        return self._from_degrees(log_degrees, self.point_set.log_factors)
 
     def log_prob_as_point(self, x: Tensor) -> Tensor:
         """Return the ``log f`` that each row would have as a point of the chain.
@@ -111,14 +113,12 @@ class FittedDensity:
 
     def expected_step(self, z: Tensor, leave_out: Tensor | None = None) -> Tensor:
         """Return the mean of the chain's first step from each row. Row i cannot step to point ``leave_out[i]``."""
-        chain = self.chain
-        steps, _ = chain.reducer.mean_shift(z, chain.z, self.log_h, chain.log_w, leave_out)
-        return steps
+        return self.chain.expected_step(z, self.log_h, leave_out)
 
     def nearest_points(self, z: Tensor, k: int, leave_out: Tensor | None = None) -> Tensor:
         """Return the ``(M, k)`` indices of the nearest points that have weight, the nearest first."""
         chain = self.chain
-        has_weight = self.store.weights > 0
+        has_weight = self.point_set.weights > 0
         if bool(has_weight.all()):
             return chain.reducer.nearest(z, chain.z, k, leave_out)
 
@@ -130,7 +130,7 @@ class FittedDensity:
         return found.gather(1, left_out_last[:, :k])
 
     def _from_degrees(self, log_degrees: Tensor, log_factor: Tensor) -> Tensor:
-        return self.store.interpolation.from_degrees(log_degrees, self.parameters) + log_factor - self.log_z()
+        return self.point_set.interpolation.from_degrees(log_degrees, self.parameters) + log_factor - self.log_z()
 
     # The normaliser
 
@@ -144,17 +144,39 @@ class FittedDensity:
         if torch.compiler.is_exporting() or not torch.is_grad_enabled():
             return to_float64(self.normalizer_values()[0])
         if self.points.requires_grad:
-            return compute_normalizer(self.store, self.log_bandwidth, self.log_sharpness).log_z
+            return compute_normalizer(self.point_set, self.log_bandwidth, self.log_sharpness).log_z
         log_z = to_float64(self.normalizer_values()[0])
-        return KnownLogZ.apply(log_z, self.store, self.log_bandwidth, self.log_sharpness)
+        return KnownLogZ.apply(log_z, self.point_set, self.log_bandwidth, self.log_sharpness)
+
+    @property
+    def known_normalizer(self) -> Tensor | None:
+        """The `normalizer_values`, if they have been computed."""
+        return self.memo.values
 
     def normalizer_values(self) -> Tensor:
         """Return the content of the `memo`, which is computed if need be."""
         if self.memo.values is None:
             # Where gradients are on, this leaves the sums' derivatives ready for the backward pass.
-            log_z, stderr, ess = compute_normalizer(self.store, self.log_bandwidth, self.log_sharpness)
+            log_z, stderr, ess = compute_normalizer(self.point_set, self.log_bandwidth, self.log_sharpness)
             self.memo.values = self.points.new_tensor([float(log_z.detach()), stderr, ess])
         return self.memo.values
+
+    # Recognising a density
+
+    @cached_property
+    def probes(self) -> Tensor:
+        """A few numbers that differ if the density does: see `probes.measure`."""
+        return measure(self.point_set, self.parameters)
+
+    def is_like(self, other: "FittedDensity") -> bool:
+        """Say whether both are the same density, but for the device, the back end and a change of dtype."""
+        pairs = [
+            (self.points, other.points),
+            (self.point_set.weights, other.point_set.weights),
+            (self.parameter_vector, other.parameter_vector),
+        ]
+        same_values = all(torch.equal(own.float(), others.to(own.device).float()) for own, others in pairs)
+        return same_values and self.options.model == other.options.model
 
     # Other views
 
@@ -162,43 +184,43 @@ class FittedDensity:
         """Return the same points under copies of these parameters. If they are the present ones, return this view."""
         if torch.equal(log_bandwidth, self.log_bandwidth) and torch.equal(log_sharpness, self.log_sharpness):
             return self
-        return FittedDensity(self.store, log_bandwidth.detach().clone(), log_sharpness.detach().clone())
+        return FittedDensity(self.point_set, log_bandwidth.detach().clone(), log_sharpness.detach().clone())
 
     def with_bandwidth(self, bandwidth: float) -> "FittedDensity":
         """Return the density as if it had been given this bandwidth, in place of a rule."""
-        store = self.store.with_bandwidth_rule(bandwidth)
-        return FittedDensity(store, torch.full_like(self.log_bandwidth, math.log(bandwidth)), self.log_sharpness)
+        point_set = self.point_set.with_bandwidth_rule(bandwidth)
+        return FittedDensity(point_set, torch.full_like(self.log_bandwidth, math.log(bandwidth)), self.log_sharpness)
 
     def with_weights(self, weights: Tensor) -> "FittedDensity":
         """Return the same points, coordinates and parameters under other sample weights."""
-        return FittedDensity(replace(self.store, weights=weights), self.log_bandwidth, self.log_sharpness)
+        return FittedDensity(replace(self.point_set, weights=weights), self.log_bandwidth, self.log_sharpness)
 
-    def with_store(self, store: Store) -> "FittedDensity":
-        """Return these parameters on another store, keeping whatever of this view's work still holds there."""
-        fresh = FittedDensity(store, self.log_bandwidth.to(store.points), self.log_sharpness.to(store.points))
-        if not store.has_setup_of(self.store):
-            return fresh
-        same_engine = store.options == self.options and store.points.device == self.points.device
-        if not store.has_points_of(self.store):
-            return replace(fresh, store=self.store.with_points(store.points)) if same_engine else fresh
-        if same_engine:
+    def with_point_set(self, point_set: PointSet) -> "FittedDensity":
+        """Return these parameters on a new copy of the module's buffers, keeping what work still holds there."""
+        old = self.point_set
+        same_setup = point_set.has_setup_of(old)
+        same_density = same_setup and point_set.has_points_of(old)
+        same_machine = point_set.options == old.options and point_set.points.device == old.points.device
+        if same_density and same_machine:  # the same values were written again
             return self
-        if self.memo.values is not None:
-            fresh.memo.values = self.memo.values.to(store.points.device)
-        return fresh
+        if same_setup and same_machine:  # only the points have moved, so the normaliser's samples may still serve
+            point_set = old.with_points(point_set.points)
+
+        view = FittedDensity(
+            point_set, self.log_bandwidth.to(point_set.points), self.log_sharpness.to(point_set.points)
+        )
+        if same_density and self.known_normalizer is not None:  # only the device or the back end differs
+            return view.with_normalizer(self.known_normalizer)
+        return view
+
+    def with_normalizer(self, values: Tensor) -> "FittedDensity":
+        """Return the density with a copy of `normalizer_values` that are known to be its own."""
+        return replace(self, memo=NormalizerMemo(values.to(self.points, copy=True)))
 
     def differentiable_in(self, points: Tensor, log_bandwidth: Tensor, log_sharpness: Tensor) -> "FittedDensity":
         """Return a view whose results carry gradients to these tensors, which must equal this view's own."""
-        store = self.store
+        point_set = self.point_set
         if points.requires_grad:
-            store = store.with_points(points)
+            point_set = point_set.with_points(points)
         # The copies let a backward pass run after an optimiser has moved the parameters.
-        return FittedDensity(store, log_bandwidth.clone(), log_sharpness.clone(), self.memo)
-
-    def is_like(self, other: "FittedDensity") -> bool:
-        """Say whether both are the same density, but for the device, the back end and a change of dtype."""
-        if self.options.model != other.options.model:
-            return False
-        own = (self.points, self.store.weights, self.parameter_vector)
-        others = (other.points, other.store.weights, other.parameter_vector)
-        return all(torch.equal(a.float(), b.to(a.device, torch.float32)) for a, b in zip(own, others, strict=True))
+        return FittedDensity(point_set, log_bandwidth.clone(), log_sharpness.clone(), self.memo)

@@ -12,10 +12,10 @@ from torch_mcde.core.interpolation import Parameters
 from torch_mcde.core.preprocessing import fit_coordinates
 from torch_mcde.density.fitted import FittedDensity
 from torch_mcde.density.options import Options
+from torch_mcde.density.point_set import PointSet, parameter_vector
 from torch_mcde.density.search.bandwidth import find_bandwidth
 from torch_mcde.density.search.losses import Losses, Progress
 from torch_mcde.density.search.sharpness import MAX_DIM, find_sharpness
-from torch_mcde.density.store import Store, parameter_vector
 
 
 def fit_density(
@@ -25,20 +25,18 @@ def fit_density(
     bounds: Bounds | None = None,
     categories: Categories | None = None,
     progress: Progress = lambda: None,
+    may_learn_sharpness: bool = True,
 ) -> FittedDensity:
-    """Return the density of weighted ``(N, D)`` rows, with the parameters that the options ask for.
-
-    ``options.learns_sharpness`` says whether β may be learned. In the result, it says whether β is.
-    """
+    """Return the density of weighted ``(N, D)`` rows, with the parameters that the options ask for."""
     coordinates = fit_coordinates(x, weights, options.preprocess, bounds, categories or [])
     smooth = options.interpolation == "smooth"
     can_learn = smooth and options.sharpness_rule == "auto" and len(coordinates.active) <= MAX_DIM
-    options = replace(options, learns_sharpness=options.learns_sharpness and can_learn)
+    options = replace(options, learns_sharpness=may_learn_sharpness and can_learn)
 
     log_bandwidth = x.new_zeros(x.shape[1:] if options.per_dimension else ())
     no_anchor = x.new_zeros(1 + log_bandwidth.numel())
-    store = Store(options, x.clone(memory_format=torch.contiguous_format), weights, coordinates, no_anchor)
-    found = _search(store, progress)
+    point_set = PointSet(options, x.clone(memory_format=torch.contiguous_format), weights, coordinates, no_anchor)
+    found = _search(point_set, progress)
 
     log_sharpness = found.log_beta.to(x.dtype)
     if options.per_dimension:  # the entries of flat directions stay at zero, unused
@@ -46,23 +44,23 @@ def fit_density(
     else:
         log_bandwidth = found.log_h.to(x.dtype)
     if smooth:
-        store = replace(store, anchor=parameter_vector(log_bandwidth, log_sharpness))
-    return FittedDensity(store, log_bandwidth, log_sharpness)
+        point_set = replace(point_set, anchor=parameter_vector(log_bandwidth, log_sharpness))
+    return FittedDensity(point_set, log_bandwidth, log_sharpness)
 
 
-def _search(store: Store, progress: Progress) -> Parameters:
+def _search(point_set: PointSet, progress: Progress) -> Parameters:
     """Find the bandwidth by its rule, then β, and with the rule "nll" both together."""
-    options = store.options
+    options = point_set.options
     rule = options.bandwidth_rule
     searches_jointly = rule == "nll" and options.interpolation == "smooth"
     whitened = options.preprocess in ("whiten", "local")
-    losses = Losses(store.interpolation, progress, leaves_whitening=searches_jointly and whitened)
+    losses = Losses(point_set.interpolation, progress, leaves_whitening=searches_jointly and whitened)
 
     if isinstance(rule, str):
         log_h = find_bandwidth(losses, rule, options.per_dimension)
     else:
-        shape = (store.chain.dim,) if options.per_dimension else ()
-        log_h = store.chain.z.new_full(shape, rule).log()
+        shape = (point_set.chain.dim,) if options.per_dimension else ()
+        log_h = point_set.chain.z.new_full(shape, rule).log()
 
     log_beta = math.log(options.fixed_sharpness)
     if options.learns_sharpness:
@@ -74,7 +72,7 @@ def _search(store: Store, progress: Progress) -> Parameters:
 
 def append_rows(fitted: FittedDensity, rows: Tensor, capacity: int) -> FittedDensity:
     """Return the density of the newest ``capacity`` rows, in coordinates fitted to them, without a search."""
-    old = fitted.store
+    old = fitted.point_set
     new_weights = old.weights.mean().expand(len(rows))
     points = torch.cat([old.points, rows.to(old.points.dtype)])[-capacity:]
     weights = torch.cat([old.weights, new_weights])[-capacity:]
@@ -86,5 +84,5 @@ def append_rows(fitted: FittedDensity, rows: Tensor, capacity: int) -> FittedDen
     if isinstance(old.options.bandwidth_rule, str):
         growth = len(points) / len(old.points)
         log_bandwidth = log_bandwidth - math.log(growth) / (len(coordinates.active) + 4)  # Scott's rate
-    store = Store(old.options, points, weights, coordinates, old.anchor)
-    return FittedDensity(store, log_bandwidth, fitted.log_sharpness)
+    point_set = PointSet(old.options, points, weights, coordinates, old.anchor)
+    return FittedDensity(point_set, log_bandwidth, fitted.log_sharpness)

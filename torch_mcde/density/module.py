@@ -16,20 +16,20 @@ from torch_mcde.core.bounds import BoundaryName, BoundsArgument, check_bounds
 from torch_mcde.core.integration import Normalizer
 from torch_mcde.core.interpolation import INTERPOLATIONS, FunctionOfKDE, InterpolationName
 from torch_mcde.core.preprocessing import PreprocessName
+from torch_mcde.density import probes
+from torch_mcde.density.coordinate_buffers import Preprocess
 from torch_mcde.density.distribution import DensityDistribution
 from torch_mcde.density.fitted import FittedDensity
 from torch_mcde.density.fitting import append_rows, fit_density
 from torch_mcde.density.frames import numbers_by_name
-from torch_mcde.density.normalizer import NormalizerMemo
 from torch_mcde.density.options import Options
-from torch_mcde.density.preprocess import Preprocess
+from torch_mcde.density.point_set import PointSet, parameter_vector
 from torch_mcde.density.search.bandwidth import RuleName
 from torch_mcde.density.search.curve import CurveName, loss_curve
-from torch_mcde.density.store import Store, parameter_vector
 from torch_mcde.inputs import Data, eager, outside_inference_mode, saturating_cast
 from torch_mcde.kernels import KERNELS, METRICS, KernelName, MetricName
 from torch_mcde.reductions import BackendName
-from torch_mcde.state import NotFittedError, Snapshot, Stored
+from torch_mcde.state import NotFittedError, Snapshot, Stored, version_1
 
 DEFAULT_CAPACITY = 4096
 
@@ -78,7 +78,7 @@ class MCDEDensity(Stored):
     weights: Tensor
     anchor: Tensor
     known_normalizer: Tensor  # saved, so that a loaded module scores as it did without sampling again
-    known_parameters: Tensor  # those at which it holds; empty if it holds at none
+    known_probes: Tensor  # of the density that it belongs to; zeros if it belongs to none
     _fitted: FittedDensity | None
     _snapshot: Snapshot | None  # of the buffers that `_fitted` has copied
 
@@ -127,7 +127,7 @@ class MCDEDensity(Stored):
         log_bandwidth = 0.0 if isinstance(self.bandwidth_rule, str) else math.log(self.bandwidth_rule)
         self.log_bandwidth = nn.Parameter(torch.tensor(log_bandwidth))
         self.log_sharpness = nn.Parameter(torch.zeros(()))
-        for name in ("points", "weights", "anchor", "known_normalizer", "known_parameters"):
+        for name in ("points", "weights", "anchor", "known_normalizer", "known_probes"):
             self.register_buffer(name, torch.empty(0))
 
     @property
@@ -175,11 +175,9 @@ class MCDEDensity(Stored):
         """
         x, column_names = numbers_by_name(x)
         rows = inputs.as_rows(x, "x", self.points.device).detach()
-        options = dataclasses.replace(self.options, learns_sharpness=True)
+        weights = inputs.as_weights(weights, rows)
         with tqdm(desc="Fitting the density", unit=" steps", disable=not progress) as bar:
-            fitted = fit_density(
-                rows, inputs.as_weights(weights, rows), options, self.frame.support, progress=bar.update
-            )
+            fitted = fit_density(rows, weights, self.options, self.frame.support, progress=bar.update)
         fitted.normalizer_values()  # if the density cannot be normalised, the fit fails
         self.hold(fitted)
         self.column_names = column_names
@@ -220,8 +218,8 @@ class MCDEDensity(Stored):
             fitted = append_rows(self.fitted_density(), rows, capacity)
         else:
             rows = inputs.as_rows(batch, "The first batch", self.points.device).detach()[-capacity:]
-            options = dataclasses.replace(self.options, learns_sharpness=False)
-            fitted = fit_density(rows, inputs.as_weights(None, rows), options, self.frame.support)
+            weights = inputs.as_weights(None, rows)
+            fitted = fit_density(rows, weights, self.options, self.frame.support, may_learn_sharpness=False)
             self.column_names = column_names
         self.capacity = capacity
         self.hold(fitted)
@@ -407,66 +405,91 @@ class MCDEDensity(Stored):
             raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit(x) first.")
 
     @property
-    def _store_tensors(self) -> list[Tensor]:
+    def _watched_tensors(self) -> list[Tensor]:
         return [self.points, self.weights, self.anchor, *self.frame.tensors]
 
-    def _copy_store(self) -> Store:
+    def _copy_point_set(self) -> PointSet:
         points, weights, anchor = (tensor.detach().clone() for tensor in (self.points, self.weights, self.anchor))
-        return Store(self.options, points, weights, self.frame.coordinates(), anchor)
+        return PointSet(self.options, points, weights, self.frame.coordinates(), anchor)
 
     def _current_density(self) -> FittedDensity:
         fitted = self._fitted
         snapshot = self._snapshot
+        if fitted is None or snapshot is None or fitted.options != self.options:
+            return self._new_density(fitted)
+        if not snapshot.matches(self._watched_tensors):
+            return self._new_density(fitted)
         with outside_inference_mode(grad=False):
-            if fitted is None or snapshot is None:
-                fitted = FittedDensity(self._copy_store(), self.log_bandwidth.clone(), self.log_sharpness.clone())
-                snapshot = Snapshot(self._store_tensors)
-            elif fitted.options != self.options or not snapshot.matches(self._store_tensors):
-                fitted = fitted.with_store(self._copy_store())
-                snapshot = Snapshot(self._store_tensors)
-            fitted = fitted.with_parameters(self.log_bandwidth, self.log_sharpness)
-        if fitted is not self._fitted or snapshot is not self._snapshot:
+            current = fitted.with_parameters(self.log_bandwidth, self.log_sharpness)
+        if current is not fitted:
+            self._fitted = current
+        return current
+
+    def _new_density(self, old: FittedDensity | None) -> FittedDensity:
+        """Take a view of buffers that were loaded or have changed."""
+        with outside_inference_mode(grad=False):
+            point_set = self._copy_point_set()
+            if old is None:
+                fitted = FittedDensity(point_set, self.log_bandwidth.clone(), self.log_sharpness.clone())
+                if self._saved_normalizer_belongs_to(fitted):
+                    fitted = fitted.with_normalizer(self.known_normalizer)
+            else:
+                fitted = old.with_point_set(point_set).with_parameters(self.log_bandwidth, self.log_sharpness)
             self._fitted = fitted
-            self._snapshot = snapshot
+            self._snapshot = Snapshot(self._watched_tensors)
         return fitted
 
     def _exported_density(self) -> FittedDensity:
-        """Return a view for ``torch.export`` to trace. The program cannot sample, so it takes the saved normaliser."""
+        """Return a view for ``torch.export`` to trace. The program cannot sample, so its normaliser is a constant."""
         if not issubclass(INTERPOLATIONS[self.interpolation], FunctionOfKDE):
             raise ValueError('torch.export needs interpolation="smooth" or "kde".')
-        message = "The parameters have changed: call eval() on the module, then export it again."
-        if not self.known_parameters.numel():
+        message = "The density has changed: call eval() on the module, then export it again."
+        last = self._fitted
+        if last is None or last.known_normalizer is None or not self._is_unchanged():
             raise RuntimeError(message)
-        up_to_date = (self.known_parameters == parameter_vector(self.log_bandwidth, self.log_sharpness)).all()
-        torch._assert_async(up_to_date, message)  # noqa: SLF001 (the only check that a program can hold)
-        store = Store(self.options, self.points, self.weights, self.frame.coordinates(), self.anchor)
-        return FittedDensity(store, self.log_bandwidth, self.log_sharpness, NormalizerMemo(self.known_normalizer))
+        same_parameters = (last.parameter_vector == parameter_vector(self.log_bandwidth, self.log_sharpness)).all()
+        torch._assert_async(same_parameters, message)  # noqa: SLF001 (the only check that a program can hold)
+        point_set = PointSet(self.options, self.points, self.weights, self.frame.coordinates(), self.anchor)
+        return FittedDensity(point_set, self.log_bandwidth, self.log_sharpness, last.memo)
+
+    @torch.compiler.assume_constant_result
+    def _is_unchanged(self) -> bool:
+        """Say whether the options and buffers are those of the last view, without touching a tensor that is traced."""
+        if self._fitted is None or self._snapshot is None:
+            return False
+        return self._fitted.options == self.options and self._snapshot.counts_no_change()
 
     def hold(self, fitted: FittedDensity) -> None:
         """Make a fitted density the module's state, options included. It is for the package's own use."""
-        store = fitted.store
+        point_set = fitted.point_set
         for name in _SAVED_OPTIONS:
-            setattr(self, name, getattr(store.options, name))
-        self.frame.hold(store.coordinates)
-        self._assign(points=store.points, weights=store.weights, anchor=store.anchor)
+            setattr(self, name, getattr(point_set.options, name))
+        self.frame.hold(point_set.coordinates)
+        self._assign(points=point_set.points, weights=point_set.weights, anchor=point_set.anchor)
         self._assign(log_bandwidth=fitted.log_bandwidth, log_sharpness=fitted.log_sharpness)
         self._record_normalizer(fitted)
         self._fitted = fitted
-        self._snapshot = Snapshot(self._store_tensors)
+        self._snapshot = Snapshot(self._watched_tensors)
 
-    # The saved normaliser
+    # The saved normaliser. It is written by a fit, by eval() and on saving, and read on first use after loading.
 
     @property
     def _has_values(self) -> bool:
         return self.points.numel() > 0 and not self.points.is_meta and not torch.compiler.is_compiling()
 
+    def _saved_normalizer_belongs_to(self, fitted: FittedDensity) -> bool:
+        if version_1.is_checksum(self.known_probes):
+            return torch.equal(self.known_probes, version_1.normalizer_checksum(self))
+        is_finite = bool(fitted.parameter_vector.isfinite().all())
+        return is_finite and bool(self.known_probes.any()) and probes.agree(self.known_probes, fitted.probes)
+
     def _record_normalizer(self, fitted: FittedDensity) -> None:
-        """Write the normaliser to the buffers, or empty them if it is not known."""
-        if fitted.memo.values is None:
-            nothing = fitted.points.new_empty(0)
-            self._assign(known_normalizer=nothing, known_parameters=nothing)
+        """Write the normaliser to the buffers, if it is known and costly. They keep their shapes either way."""
+        values = fitted.known_normalizer
+        if values is None or not bool(values[0]):  # log Z is exactly zero for a plain KDE
+            self._assign(known_normalizer=fitted.points.new_zeros(3), known_probes=fitted.points.new_zeros(probes.SIZE))
         else:
-            self._assign(known_normalizer=fitted.memo.values, known_parameters=fitted.parameter_vector)
+            self._assign(known_normalizer=values, known_probes=fitted.probes)
 
     def _settle_normalizer(self) -> None:
         """Compute and record the normaliser. Parameters that have none can still be saved; using them raises."""
@@ -487,17 +510,9 @@ class MCDEDensity(Stored):
         super()._save_to_state_dict(*args)  # type: ignore[no-untyped-call]
 
     def __getstate__(self) -> dict[str, Any]:
-        if self._has_values:
+        if self._has_values and self._fitted is not None:  # without a view, the buffers are still as they were loaded
             self._record_normalizer(self._current_density())
         return super().__getstate__()
-
-    def restore(self) -> None:
-        if not self._has_values:
-            return
-        fitted = self._current_density()
-        if torch.equal(self.known_parameters, fitted.parameter_vector):
-            with outside_inference_mode(grad=False):
-                fitted.memo.values = self.known_normalizer.clone()
 
 
 def _numpy_rng(generator: torch.Generator | None) -> np.random.Generator:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from torch import Tensor
 
@@ -87,8 +87,7 @@ class Defaults:
         return density.with_bandwidth(NORMAL_TABLE_BANDWIDTH * float(density.log_bandwidth.exp()))
 
     def _fit_like(self, template: MCDEDensity, weights: Tensor) -> FittedDensity:
-        options = replace(template.options, learns_sharpness=True)
-        return fit_density(self.x, weights, options, categories=self.categories, progress=self.progress)
+        return fit_density(self.x, weights, template.options, categories=self.categories, progress=self.progress)
 
 
 def _has_many_like_columns(x: Tensor) -> bool:

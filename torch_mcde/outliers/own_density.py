@@ -1,7 +1,5 @@
 """How a scorer fits a density that the user gave it."""
 
-from dataclasses import replace
-
 from torch import Tensor
 
 from torch_mcde.core.categories import Categories
@@ -14,7 +12,7 @@ from torch_mcde.outliers.scores import StationaryScore, StepScore
 
 def method_for(density: MCDEDensity, method: str, novelty: bool) -> str:
     """Return the name of the score to take from this density."""
-    can_step = StepScore.suits(density)
+    can_step = StepScore.suits(density.options, density.frame.support)
     if method == "step" and not can_step:
         raise ValueError('method="step" needs a gaussian or exponential kernel, the euclidean metric and no bounds.')
     if method != "auto":
@@ -30,7 +28,6 @@ def fit_own_density(density: MCDEDensity, x: Tensor, categories: Categories, nov
         scores = screening.own_scores(StationaryScore(screening.wide_density(x, categories, shared_unit=shared_unit)))
         weights = screening.weights_without(scores > detachment(scores), x)
     if categories:
-        options = replace(density.options, learns_sharpness=True)
-        density.hold(fit_density(x, weights, options, density.frame.support, categories))
+        density.hold(fit_density(x, weights, density.options, density.frame.support, categories))
     else:
         density.fit(x, weights=weights, progress=progress)

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Literal, Self, get_args
+from typing import TYPE_CHECKING, Literal, Self, get_args
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ from tqdm.auto import tqdm
 
 from torch_mcde import inputs
 from torch_mcde.core.categories import Categories
-from torch_mcde.density import FittedDensity, MCDEDensity
+from torch_mcde.density import FittedDensity, MCDEDensity, probes
 from torch_mcde.inputs import Data, eager, saturating_cast
 from torch_mcde.outliers.calibration import Calibration
 from torch_mcde.outliers.columns import describe_columns, read_for_fit, read_query
@@ -20,7 +20,7 @@ from torch_mcde.outliers.explanations import Explanation, explain
 from torch_mcde.outliers.own_density import fit_own_density, method_for
 from torch_mcde.outliers.scores import SCORES, MethodName, Score, equal_for_copies
 from torch_mcde.outliers.selection import select_rows
-from torch_mcde.state import NotFittedError, Stored
+from torch_mcde.state import NotFittedError, Snapshot, Stored, version_1
 
 if TYPE_CHECKING:
     from torch_mcde.tables.schema import Schema, TableSchema
@@ -60,16 +60,17 @@ class OutlierScorer(Stored):
 
     _saved = (
         *("method", "k", "novelty", "alarm_rate", "geometry", "max_points"),
-        *("chooses_density", "fitted_method", "column_names", "schema", "screened", "calibrated"),
+        *("chooses_density", "fitted_method", "column_names", "schema", "screened", "calibrated", "scored_k"),
     )
-    _derived = ("_score",)
+    _derived = ("_score", "_snapshot")
 
     stored_rows: Tensor  # the index of each stored point among the fitted rows
     row_scores: Tensor  # of all fitted rows
-    calibration: Tensor  # the scores that p-values come from
+    calibration_scores: Tensor  # the scores that p-values come from
     score_statistics: Tensor  # see `Score.of_points`
-    known_parameters: Tensor  # the density's, for which those three hold; empty if the density has changed since
-    _score: Score | None  # what they were computed with
+    known_probes: Tensor  # of the density that those three come from
+    _score: Score | None  # on that density
+    _snapshot: Snapshot | None  # of the probes, which change if another scorer's state is written over this one's
 
     def __init__(
         self,
@@ -101,8 +102,9 @@ class OutlierScorer(Stored):
         self.schema: TableSchema | None = None
         self.screened = False  # whether the fit took its rows to hold anomalies
         self.calibrated = False
+        self.scored_k = self.k
         self.register_buffer("stored_rows", torch.empty(0, dtype=torch.int64))
-        for name in ("row_scores", "calibration", "score_statistics", "known_parameters"):
+        for name in ("row_scores", "calibration_scores", "score_statistics", "known_probes"):
             self.register_buffer(name, torch.empty(0))
 
     # Fitting
@@ -148,7 +150,7 @@ class OutlierScorer(Stored):
         row_scores = rows.new_empty(len(rows))
         row_scores[stored] = self._score_points()
         row_scores[others] = self._score_rows(rows[others], progress)
-        self._assign(stored_rows=stored, row_scores=row_scores, calibration=row_scores)
+        self._assign(stored_rows=stored, row_scores=row_scores, calibration_scores=row_scores)
         return self
 
     def _fit_density(self, rows: Tensor, categories: Categories, progress: bool) -> str:
@@ -181,7 +183,7 @@ class OutlierScorer(Stored):
         """
         scores = self(x).reshape(-1)
         inputs.check_count("The number of calibration rows", len(scores), 1)
-        self._assign(calibration=scores)
+        self._assign(calibration_scores=scores)
         self.calibrated = True
         return self
 
@@ -303,7 +305,7 @@ class OutlierScorer(Stored):
 
     def _calibration(self) -> Calibration:
         self._follow_density()
-        return Calibration(self.calibration, may_hold_anomalies=self.screened and not self.calibrated)
+        return Calibration(self.calibration_scores, may_hold_anomalies=self.screened and not self.calibrated)
 
     def _in_geometry(self, rows: Tensor) -> Tensor:
         if self.geometry == "euclidean":
@@ -327,8 +329,9 @@ class OutlierScorer(Stored):
         score = self._present_score()
         points = score.density.points
         scores, statistics = score.of_points()
-        self._assign(score_statistics=statistics.to(points.dtype), known_parameters=score.density.parameter_vector)
-        self._score = score
+        self._assign(score_statistics=statistics.to(points.dtype), known_probes=score.density.probes)
+        self.scored_k = self.k
+        self._remember(score)
         return saturating_cast(equal_for_copies(scores, points), points.dtype)
 
     def _score_rows(self, rows: Tensor, progress: bool = False) -> Tensor:
@@ -348,10 +351,23 @@ class OutlierScorer(Stored):
     def _present_score(self) -> Score:
         return SCORES[self.fitted_method](self.density.fitted_density(), self.k)
 
-    def _scores_hold_for(self, density: FittedDensity) -> bool:
-        if self._score is None or self._score.k != self.k:
+    def _remember(self, score: Score) -> None:
+        self._score = score
+        self._snapshot = Snapshot([self.known_probes])
+
+    def _is_remembered(self, density: FittedDensity) -> bool:
+        if self._score is None or self._snapshot is None or self.k != self.scored_k:
             return False
-        return density is self._score.density or density.is_like(self._score.density)
+        return density is self._score.density and self._snapshot.matches([self.known_probes])
+
+    def _scores_belong_to(self, density: FittedDensity) -> bool:
+        if self.k != self.scored_k:
+            return False
+        if version_1.is_checksum(self.known_probes):
+            return torch.equal(self.known_probes, version_1.scores_checksum(self.density, self.k))
+        if self._score is not None and self._snapshot is not None and self._snapshot.matches([self.known_probes]):
+            return density.is_like(self._score.density)  # exact, where the old density is still at hand
+        return probes.agree(self.known_probes, density.probes)
 
     @eager
     @torch.no_grad()
@@ -361,36 +377,14 @@ class OutlierScorer(Stored):
         if torch.compiler.is_exporting():
             raise NotImplementedError("An OutlierScorer cannot be exported. Its density can.")
         present = self._present_score()
-        if self._scores_hold_for(present.density):
-            self._score = present
+        if self._is_remembered(present.density):
+            return
+        if self._scores_belong_to(present.density):
+            self._assign(known_probes=present.density.probes)
+            self._remember(present)
             return
         if self.calibrated or len(self.row_scores) != len(self.stored_rows):
             raise RuntimeError("The density has changed since the calibration, whose rows are gone. Call fit again.")
         scores = self._score_points()
         all_rows = torch.arange(len(scores), device=scores.device)
-        self._assign(stored_rows=all_rows, row_scores=scores, calibration=scores)
-
-    @property
-    def _has_values(self) -> bool:
-        return bool(self.fitted_method) and not self.row_scores.is_meta and not torch.compiler.is_compiling()
-
-    def _record_parameters(self) -> None:
-        """Before saving, note whether the scores are those of the density that is saved with them."""
-        if self._has_values:
-            density = self._present_score().density
-            parameters = density.parameter_vector
-            self._assign(known_parameters=parameters if self._scores_hold_for(density) else parameters[:0])
-
-    def _save_to_state_dict(self, *args: Any) -> None:  # type: ignore[override]
-        self._record_parameters()
-        super()._save_to_state_dict(*args)  # type: ignore[no-untyped-call]
-
-    def __getstate__(self) -> dict[str, Any]:
-        self._record_parameters()
-        return super().__getstate__()
-
-    def restore(self) -> None:
-        if self._has_values:
-            score = self._present_score()
-            if torch.equal(self.known_parameters.float(), score.density.parameter_vector.float()):
-                self._score = score
+        self._assign(stored_rows=all_rows, row_scores=scores, calibration_scores=scores)

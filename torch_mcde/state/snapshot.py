@@ -13,8 +13,8 @@ class Snapshot:
     """A record of some tensors as they are now.
 
     PyTorch counts the in-place operations on each tensor, so its identity, its address and that counter tell of
-    nearly every change. A write through ``.data`` passes the counter by. To notice those that replace a tensor's
-    whole content, as averaging weights by hand does, a few of its rows are compared too.
+    nearly every change. A write through ``.data`` or NumPy passes the counter by. To notice those that replace a
+    tensor's whole content, as averaging weights by hand does, a few of its rows are compared too.
 
     All rows are compared for a tensor that is being trained, since some optimisers write through ``.data``, and
     for one that was made in inference mode, which has no counter.
@@ -25,6 +25,10 @@ class Snapshot:
         self._marks = [_marks(tensor) for tensor in tensors]
         self._views = [_watched_rows(tensor) for tensor in tensors]
         self._values = [view.clone() for view in self._views]
+
+    def counts_no_change(self) -> bool:
+        """Say whether the recorded tensors' own marks are as they were. It reads no values, so tracing allows it."""
+        return [_marks(tensor) for tensor in self._tensors] == self._marks
 
     def matches(self, tensors: Sequence[Tensor]) -> bool:
         """Say whether these are the recorded tensors, unchanged."""

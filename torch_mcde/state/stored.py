@@ -28,7 +28,7 @@ class Stored(nn.Module):
     """A module that takes the shapes, dtypes and options of the state that it loads.
 
     A subclass names its options in ``_saved``, and replaces its tensors through ``_assign``. If it keeps something
-    that is derived from those, it names that in ``_derived``, and builds it again in `restore`.
+    that is derived from those, it names that in ``_derived``, and builds it when it is first needed.
     """
 
     _saved: ClassVar[tuple[str, ...]] = ()
@@ -37,10 +37,6 @@ class Stored(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self._forget_derived()
-        self.register_load_state_dict_post_hook(Stored._after_loading)
-
-    def restore(self) -> None:
-        """Build the derived attributes. It is called when this module and all inside it have been loaded."""
 
     def _forget_derived(self) -> None:
         for name in self._derived:
@@ -85,8 +81,7 @@ class Stored(nn.Module):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:  # type: ignore[override]
         # Parameters may come alone. Buffers and options only make sense together with everything else.
-        self._loads_whole = any(prefix + name in state_dict for name in (EXTRA_STATE, *self._buffers))
-        if self._loads_whole:
+        if any(prefix + name in state_dict for name in (EXTRA_STATE, *self._buffers)):
             self._prepare_whole_state(state_dict, prefix)
             self.set_extra_state(state_dict[prefix + EXTRA_STATE])
             self._forget_derived()
@@ -108,15 +103,13 @@ class Stored(nn.Module):
         self._check_version(None if extra_state is None else decode(extra_state).get("format_version"))
 
         modules = _stored_modules(self, prefix)
-        migrate_state_dict(state_dict, list(modules))
-        keys = [path + name for path, module in modules.items() for name in (EXTRA_STATE, *_own_tensors(module))]
-        missing = [key for key in keys if key not in state_dict]
+        missing = []
+        for path, module in modules.items():
+            migrate_state_dict(state_dict, path)
+            keys = [path + name for name in (EXTRA_STATE, *_own_tensors(module))]
+            missing += [key for key in keys if key not in state_dict]
         if missing:
             raise RuntimeError(f"The {type(self).__name__} state is incomplete. Missing key(s): {missing}.")
-
-    def _after_loading(self, incompatible_keys: object) -> None:
-        if vars(self).pop("_loads_whole", False):
-            self.restore()
 
     # Pickles and copies
 
@@ -131,12 +124,9 @@ class Stored(nn.Module):
         migrate_pickle(attributes, version)
         super().__setstate__(attributes)  # type: ignore[no-untyped-call]
 
-        if Stored._after_loading not in self._load_state_dict_post_hooks.values():
-            self.register_load_state_dict_post_hook(Stored._after_loading)
         without_counter = {name: tensor for name, tensor in _own_tensors(self).items() if tensor.is_inference()}
         self._assign(**without_counter)
         self._forget_derived()
-        self.restore()
 
 
 def _is_half(tensor: Tensor) -> bool:

@@ -20,10 +20,10 @@ def loss_curve(fitted: FittedDensity, bandwidths: Tensor, rule: str) -> Tensor:
     if not shaped or bool((bandwidths <= 0).any()):
         raise ValueError("bandwidths must be a sequence of positive values, each a number or like `bandwidth`.")
 
-    store = fitted.store
-    losses = Losses(store.interpolation)
+    point_set = fitted.point_set
+    losses = Losses(point_set.interpolation)
     kde_losses = {"loo": losses.leave_one_out, "cv": losses.cross_validated}
-    mean_log_factor = store.log_factors @ to_float64(store.weights / store.weights.sum())
+    mean_log_factor = point_set.log_factors @ to_float64(point_set.weights / point_set.weights.sum())
 
     curve = bandwidths.new_full([len(bandwidths)], math.inf)
     for index, bandwidth in enumerate(bandwidths):

@@ -29,7 +29,7 @@ class LocalScore(Score):
         """``k``, unless fewer other points have weight."""
         if self.k is not None:
             check_neighbors(self.k, len(self.density.points))
-        others_with_weight = int((self.density.store.weights > 0).sum()) - 1
+        others_with_weight = int((self.density.point_set.weights > 0).sum()) - 1
         return min(self.k or DEFAULT_NEIGHBORS, others_with_weight)
 
     def _log_ratio(self, neighbors: Tensor, own_log_prob: Tensor) -> Tensor:

@@ -7,11 +7,13 @@ to the data.
 import torch
 from torch import Tensor
 
+from torch_mcde.core.bounds import Bounds
 from torch_mcde.core.categories import indicator_columns
 from torch_mcde.core.preprocessing import extreme_rows
 from torch_mcde.core.whitening import SHRINKAGE, shrink, whitening
-from torch_mcde.density import MCDEDensity
+from torch_mcde.density.options import Options
 from torch_mcde.inputs import to_float64
+from torch_mcde.kernels import RadialKernel
 from torch_mcde.outliers.scores.base import Score
 
 MANY_COLUMNS = 128  # from here on there are too few rows, as a rule, for the covariance of the steps
@@ -28,10 +30,9 @@ class StepScore(Score):
     """
 
     @staticmethod
-    def suits(density: MCDEDensity) -> bool:
-        """Say whether the reductions can find the steps of this density."""
-        has_tails = density.kernel in ("gaussian", "exponential")
-        return has_tails and density.metric == "euclidean" and density.frame.support is None
+    def suits(options: Options, bounds: Bounds | None) -> bool:
+        """Say whether the reductions can find the steps of such a density."""
+        return RadialKernel(options.kernel).has_tails and options.metric == "euclidean" and bounds is None
 
     def of_points(self) -> tuple[Tensor, Tensor]:
         chain = self.density.chain
@@ -69,7 +70,7 @@ class StepScore(Score):
     @property
     def _counts_in_covariance(self) -> Tensor:
         """1 for each point that has weight, and 0 for the others."""
-        return to_float64(self.density.store.weights > 0)
+        return to_float64(self.density.point_set.weights > 0)
 
     def _whitening_of(self, steps: Tensor) -> Tensor:
         """Return the whitening of the steps in the numbers. A step between categories keeps its size beside those."""
@@ -79,7 +80,7 @@ class StepScore(Score):
         numbers = [place for place, column in enumerate(coordinates.active) if column not in indicators]
         if len(numbers) >= MANY_COLUMNS:
             return self.no_statistics
-        steps = steps[~extreme_rows(chain.z) & (self.density.store.weights > 0)][:, numbers]
+        steps = steps[~extreme_rows(chain.z) & (self.density.point_set.weights > 0)][:, numbers]
         if not bool(steps.any()):
             return self.no_statistics
 

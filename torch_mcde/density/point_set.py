@@ -21,7 +21,7 @@ class _Derived(NamedTuple):
 
 
 @dataclass(eq=False)
-class Store:
+class PointSet:
     """The part of a fitted density that training leaves alone. Nothing may change its fields or their tensors.
 
     The chain and the interpolation are built on first use, and then serve every value of the parameters.
@@ -60,26 +60,26 @@ class Store:
         """Return the module's two parameters as the mathematics takes them: in float64, with β at least 1."""
         return Parameters(self._active_part(log_bandwidth), self.options.log_beta(log_sharpness))
 
-    def with_points(self, points: Tensor) -> "Store":
-        """Return the store with its points moved, and differentiable in them. The coordinates stay as they are."""
+    def with_points(self, points: Tensor) -> "PointSet":
+        """Return the set with its points moved, and differentiable in them. The coordinates stay as they are."""
         z, log_factors = self.coordinates.to_chain(points)
         groups = self.chain.groups if torch.equal(points, self.points) else group_rows(points)
         interpolation = self.interpolation.with_chain(replace(self.chain, z=z, groups=groups))
-        moved: Store = replace(self, points=points)
+        moved: PointSet = replace(self, points=points)
         moved._built = _Derived(interpolation, log_factors)
         return moved
 
-    def with_bandwidth_rule(self, rule: float) -> "Store":
-        """Return the store with another rule in its options. The chain does not depend on that."""
-        changed: Store = replace(self, options=replace(self.options, bandwidth_rule=rule))
+    def with_bandwidth_rule(self, rule: float) -> "PointSet":
+        """Return the set with another rule in its options. The chain does not depend on that."""
+        changed: PointSet = replace(self, options=replace(self.options, bandwidth_rule=rule))
         changed._built = self._built
         return changed
 
-    def has_points_of(self, other: "Store") -> bool:
+    def has_points_of(self, other: "PointSet") -> bool:
         """Say whether both hold the same points, on whatever device."""
         return _equal(self.points, other.points)
 
-    def has_setup_of(self, other: "Store") -> bool:
+    def has_setup_of(self, other: "PointSet") -> bool:
         """Say whether both describe the same density apart from their points, on whatever device and back end."""
         same_shape = self.points.shape == other.points.shape
         same_model = self.options.model == other.options.model
@@ -114,8 +114,9 @@ class Store:
             mirrors=self.coordinates.mirrors(),
             groups=groups,
         )
-        log_bandwidth = self.anchor[1:] if options.per_dimension else self.anchor[1]
-        anchor = Parameters(self._active_part(log_bandwidth), to_float64(self.anchor[0]))
+        log_beta = to_float64(self.anchor[0])
+        log_bandwidth = self.anchor[1:].squeeze(0)  # a scalar, unless there is one for each column
+        anchor = Parameters(self._active_part(log_bandwidth), log_beta)
         interpolation = INTERPOLATIONS[options.interpolation](chain, options.seed, options.n_samples, anchor)
         return _Derived(interpolation, log_factors)
 
@@ -125,10 +126,10 @@ def parameter_vector(log_bandwidth: Tensor, log_sharpness: Tensor) -> Tensor:
     return torch.cat([log_sharpness.detach().reshape(1), log_bandwidth.detach().reshape(-1)])
 
 
-def _setup_tensors(store: Store) -> list[Tensor]:
-    coordinates = store.coordinates
+def _setup_tensors(point_set: PointSet) -> list[Tensor]:
+    coordinates = point_set.coordinates
     affine = [coordinates.center, coordinates.scale, coordinates.rotation, coordinates.log_det]
-    return [store.weights, store.anchor, *affine, *(coordinates.normal_scores or ())]
+    return [point_set.weights, point_set.anchor, *affine, *(coordinates.normal_scores or ())]
 
 
 def _equal(a: Tensor, b: Tensor) -> bool:
