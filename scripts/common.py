@@ -20,10 +20,7 @@ def print_header(title: str, cells: list[str]) -> None:
 
 def adbench_sets(folder: Path, seed: int = 0, limit: int = 5000) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     """Yield each archive's name, rows and labels: shuffled, at most ``limit`` rows, at least 5 anomalies."""
-    paths = sorted(folder.glob("*.npz"))
-    if not paths:
-        raise SystemExit(f"{folder} holds no .npz files; docs/benchmarks.md says where to get them.")
-    for path in paths:
+    for path in _archives(folder):
         with np.load(path) as archive:
             x, y = archive["X"], archive["y"].astype(bool)
         order = np.random.default_rng(seed).permutation(len(x))
@@ -31,6 +28,21 @@ def adbench_sets(folder: Path, seed: int = 0, limit: int = 5000) -> Iterator[tup
         rows = np.concatenate([first, order[~np.isin(order, first)]])[:limit]
         rows = np.random.default_rng(seed).permutation(rows)
         yield path.stem, x[rows].astype(np.float64), y[rows]
+
+
+def oddbench_sets(folder: Path) -> Iterator[tuple[str, np.ndarray, np.ndarray, np.ndarray]]:
+    """Yield each archive's name, its normal training rows, and its test rows with their labels."""
+    for path in _archives(folder):
+        with np.load(path) as archive:
+            train, test = (archive[part].astype(np.float64) for part in ("train", "test"))
+            yield path.stem, train, test, archive["test_labels"].astype(bool)
+
+
+def _archives(folder: Path) -> list[Path]:
+    paths = sorted(folder.glob("*.npz"))
+    if not paths:
+        raise SystemExit(f"{folder} holds no .npz files; docs/benchmarks.md says where to get them.")
+    return paths
 
 
 def novelty_split(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -2,7 +2,8 @@
 
 In the order in which a density uses them:
 
-- `preprocessing` finds the `coordinates` in which distances are taken, with `whitening` and `bounds`.
+- `preprocessing` finds the `coordinates` in which distances are taken, with `whitening`, `bounds`, `categories`
+  and `normal_scores`.
 - `chain` has the weights and the stationary vector, and `walks` the transition matrix.
 - `interpolation` extends the stationary vector to a function ``q`` on the whole space.
 - `integration` normalises ``q`` and draws from it, by importance sampling from `proposals`.

@@ -11,6 +11,7 @@ Categories = list[list[int]]  # for each categorical column, the start and the s
 
 MAX_DEVIATIONS = 4.0  # a share of 1 in 16,000; a category that was never seen counts so much too
 MIN_DEVIATIONS = 0.01  # for a category that all rows have, whose column still needs a scale
+WEIGHT_BESIDE_RANKS = 2  # where a number counts twice, by its value and by its rank, a category does too
 
 
 def indicator_columns(categories: Categories) -> list[int]:
@@ -24,18 +25,18 @@ def indicator_scales(shares: Tensor) -> Tensor:
     return 1 / deviations.clamp(MIN_DEVIATIONS, MAX_DEVIATIONS)
 
 
-def place_unknown(x: Tensor, categories: Categories, scale: Tensor, p: float) -> Tensor:
+def place_unknown(x: Tensor, categories: Categories, scale: Tensor, p: float, weight: float) -> Tensor:
     """Move the rows that have no known category away from all known ones.
 
     Such a row has only zeros, which is next to the commonest category. It is moved on, in the direction that no
-    category takes, to `MAX_DEVIATIONS` in the ``p``-norm.
+    category takes, to ``weight`` times `MAX_DEVIATIONS` in the ``p``-norm.
     """
     if not categories:
         return x
     x = x.clone()
     for start, stop in categories:
         indicators = x[:, start:stop]
-        offset = -MAX_DEVIATIONS / torch.linalg.vector_norm(1 / scale[start:stop], p)
+        offset = -weight * MAX_DEVIATIONS / torch.linalg.vector_norm(1 / scale[start:stop], p)
         unknown = (indicators == 0).all(1, keepdim=True)
         x[:, start:stop] = torch.where(unknown, offset.to(x.dtype), indicators)
     return x

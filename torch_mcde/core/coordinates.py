@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_mcde.core.bounds import Bounds, Mirrors
-from torch_mcde.core.categories import Categories
+from torch_mcde.core.categories import WEIGHT_BESIDE_RANKS, Categories, place_unknown
 from torch_mcde.core.normal_scores import NormalScores
 from torch_mcde.inputs import to_float64
 
@@ -57,6 +57,11 @@ class Coordinates:
             return z, log_factor
         log_normal = -(z[:, self.flat].square().sum(1) + len(self.flat) * math.log(2 * math.pi)) / 2
         return z[:, self.active], log_factor + log_normal
+
+    def place_unknown(self, x: Tensor, p: float) -> Tensor:
+        """Return the rows with those moved far out, in the ``p``-norm, that have no known category."""
+        weight = 1 if self.normal_scores is None else WEIGHT_BESIDE_RANKS
+        return place_unknown(x, self.categories, self.scale, p, weight)
 
     def squared_distance_from_subspace(self, x: Tensor) -> Tensor:
         """Return for ``(M, D)`` rows the sum of squares of their flat coordinates."""

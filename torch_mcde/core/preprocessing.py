@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_mcde.core.bounds import Bounds
-from torch_mcde.core.categories import Categories, indicator_columns, indicator_scales
+from torch_mcde.core.categories import WEIGHT_BESIDE_RANKS, Categories, indicator_columns, indicator_scales
 from torch_mcde.core.coordinates import Coordinates
 from torch_mcde.core.normal_scores import NormalScores
 from torch_mcde.core.whitening import FLAT_WIDTH, SHRINKAGE, local_whitening, shrink, whitening
@@ -74,6 +74,7 @@ def fit_coordinates(
     normal_scores = None
     if kind == "ranked":
         normal_scores = _normal_scores(sample, indicators, x.dtype)
+        scale[indicators] /= WEIGHT_BESIDE_RANKS
     return Coordinates(
         center=sample.center.to(x.dtype),
         scale=scale.to(x.dtype),

@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mcde.core.categories import place_unknown
 from torch_mcde.core.chain import Chain
 from torch_mcde.core.coordinates import Coordinates
 from torch_mcde.core.integration import Normalizer
@@ -108,8 +107,7 @@ class FittedDensity:
 
     def place_unknown(self, x: Tensor) -> Tensor:
         """Return the rows with those moved far out that have a category which the points lack."""
-        coordinates = self.coordinates
-        return place_unknown(x, coordinates.categories, coordinates.scale, METRICS[self.options.metric].p)
+        return self.coordinates.place_unknown(x, METRICS[self.options.metric].p)
 
     def expected_step(self, z: Tensor, leave_out: Tensor | None = None) -> Tensor:
         """Return the mean of the chain's first step from each row. Row i cannot step to point ``leave_out[i]``."""

@@ -16,7 +16,11 @@ from torch_mcde.outliers.scores import SCORES
 from torch_mcde.outliers.scores.step import MANY_COLUMNS
 
 LIKE_RANGES = 100  # the widest column of an embedding is within this factor of the lower quartile
-SUSPECT_SHARE = 0.1  # of the rows that may hold anomalies get no weight
+
+# The shares of the rows that get no weight, where those may hold anomalies
+TABLE_SUSPECTS = 0.1  # under a wide kernel, for the stationary score
+SINGLE_SUSPECTS = 0.05  # by any other score itself
+GROUP_SUSPECTS = 0.03  # and by a wide kernel, since the members of a group vouch for each other under a narrow one
 
 # Bandwidths
 TABLE_BANDWIDTH = 1 / 6  # of the median distance
@@ -52,14 +56,12 @@ class Defaults:
             return self._fit_table(novelty), method
 
         fit = self._recipe(method)
+        density = fit(self.x.new_ones(len(self.x)))
         if novelty:
-            return fit(self.x.new_ones(len(self.x))), method
-        # A wide kernel finds the anomalies that come in groups. The score itself then finds the single ones.
-        wide = screening.wide_density(self.x, self.categories, shared_unit=self.are_embeddings)
-        in_groups = screening.least_dense(wide, SUSPECT_SHARE / 2)
-        first = fit(screening.weights_without(in_groups, self.x))
-        single = screening.highest(screening.own_scores(SCORES[method](first, k)), SUSPECT_SHARE / 2)
-        return fit(screening.weights_without(in_groups | single, self.x)), method
+            return density, method
+        single = screening.highest(screening.own_scores(SCORES[method](density, k)), SINGLE_SUSPECTS)
+        in_groups = screening.least_dense(screening.widened(density), GROUP_SUSPECTS)
+        return fit(screening.weights_without(single | in_groups, self.x)), method
 
     def _recipe(self, method: str) -> Callable[[Tensor], FittedDensity]:
         """Return the function from weights to a density for this score."""
@@ -70,10 +72,10 @@ class Defaults:
         return lambda weights: self._fit_like(MCDEDensity(), weights)
 
     def _fit_table(self, novelty: bool) -> FittedDensity:
-        density = screening.wide_density(self.x, self.categories, shared_unit=False)
+        density = screening.ranked_density(self.x, self.categories)
         narrow = TABLE_BANDWIDTH * float(density.log_bandwidth.exp())
         if not novelty:
-            suspects = screening.least_dense(density, SUSPECT_SHARE)
+            suspects = screening.least_dense(density, TABLE_SUSPECTS)
             density = density.with_weights((~suspects).to(self.x.dtype))
         return density.with_bandwidth(narrow)
 

@@ -24,8 +24,7 @@ def fit_own_density(density: MCDEDensity, x: Tensor, categories: Categories, nov
     """Fit the density in place. It keeps all rows, except any that lie far apart from rows that may hold anomalies."""
     weights = x.new_ones(len(x))
     if not novelty:
-        shared_unit = density.preprocess in ("none", "shrunk")
-        scores = screening.own_scores(StationaryScore(screening.wide_density(x, categories, shared_unit=shared_unit)))
+        scores = screening.own_scores(StationaryScore(screening.ranked_density(x, categories)))
         weights = screening.weights_without(scores > detachment(scores), x)
     if categories:
         density.hold(fit_density(x, weights, density.options, density.frame.support, categories))

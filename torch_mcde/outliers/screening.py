@@ -30,19 +30,16 @@ def median_distance(density: FittedDensity) -> float:
     return float(distances[rows[:, None] != rows].median())
 
 
-def wide_density(x: Tensor, categories: Categories, *, shared_unit: bool) -> FittedDensity:
-    """Return a density whose kernel is as wide as the rows are apart. Under it, no small group can hide itself.
-
-    Args:
-        x: ``(N, D)`` rows.
-        categories: Their categorical columns.
-        shared_unit: The columns have one unit, as those of embeddings do, and are not scaled.
-    """
-    options = MCDEDensity(bandwidth=1.0, sharpness=1, preprocess="none").options
-    if not shared_unit:
-        options = replace(options, kernel="exponential", metric="manhattan", preprocess="ranked")
-    density = fit_density(x, x.new_ones(len(x)), options, categories=categories)
+def widened(density: FittedDensity) -> FittedDensity:
+    """Return the density with a kernel as wide as the rows are apart. Under it, no small group can hide itself."""
     return density.with_bandwidth(median_distance(density))
+
+
+def ranked_density(x: Tensor, categories: Categories) -> FittedDensity:
+    """Return the `widened` density of a table, in the geometry that suits tables with anomalies."""
+    template = MCDEDensity(bandwidth=1.0, sharpness=1, kernel="exponential", metric="manhattan")
+    options = replace(template.options, preprocess="ranked")
+    return widened(fit_density(x, x.new_ones(len(x)), options, categories=categories))
 
 
 def own_scores(score: Score) -> Tensor:
