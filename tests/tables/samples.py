@@ -35,6 +35,11 @@ def text(rows, **dialect):
     return file.getvalue()
 
 
+def column(name, cells):
+    """A file with these cells, which spaces set apart, beside a column z of whole numbers."""
+    return text([[name, "z"], *([cell, 7 * i % 5 + 2] for i, cell in enumerate(cells.split()))])
+
+
 CLEAN = text([HEADER, *ROWS])
 
 

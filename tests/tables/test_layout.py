@@ -16,6 +16,18 @@ GRIDS = {
     "total": [HEADER, *ROWS, ["Total", "", "", "18.25", "26659", "1", "", "", "2"], ["Source: the shop"]],
     "total without a caption": [HEADER, *ROWS, ["", "", "", "18.25", "26659", "", "", "", ""]],
     "subtotal": [HEADER, *ROWS[:2], ["Subtotal", "", "", "5.75", "", "-1", "", "", ""], *ROWS[2:]],
+    "subtotal in a margin": [
+        ["", *row] for row in [HEADER, *ROWS[:2], ["", "Subtotal", "", "5.75", "", "", "", "", ""], *ROWS[2:]]
+    ],
+    "totals of groups": [
+        HEADER,
+        *ROWS[:2],
+        ["", "", "Early total", "5.75", "21234.75", "", "", "", ""],
+        *ROWS[2:],
+        ["", "", "Late total", "12.5", "5424.25", "", "", "", ""],
+        ["Total sales", "", "", "18.25", "26659", "", "", "", ""],
+    ],
+    "headings": [HEADER, ["", "", "Zürich", *[""] * 6], *ROWS],
     "repeated header": [HEADER, *ROWS[:3], HEADER, *ROWS[3:]],
     "names": [[f" {name.upper()} " for name in HEADER], *ROWS],
     "line breaks": spelled("note", lambda x: f'{x}\n"1,2"'),
@@ -98,6 +110,48 @@ def test_every_column_and_skipped_row_is_in_the_notes(read):
 def test_small_files(read, content, names, values):
     table = read(content)
     assert (table.names, table.values.tolist()) == (names, values)
+
+
+@pytest.mark.parametrize(
+    ("content", "rows"),
+    [
+        ("name,a\nx,1\ny,5\nMean,2\n", [2, 3, 4]),
+        ("name,a\nx,1\ny,5\nMean,3\n", [2, 3]),
+        ("name,a\nx,1\ny,5\nz,1\nTotal,7\nAverage,2.3\n", [2, 3, 4]),
+        ("firm,a\nBP,1\nShell,5\nTotal,3\n", [2, 3, 4]),
+        ("test,a\nIron,1\nZinc,5\nTotal protein,7\n", [2, 3, 4]),
+        ("a,b\n1,2\n1,1\n2,1\n4,4\n", [2, 3, 4, 5]),
+        ("a,b\n110,2.5\n170,1\n205,1\n485,4.5\n", [2, 3, 4]),
+        ("c,a,b\nred,1,2\nblue,3,1\nred,,\nblue,5,5\nred,2,2\n", [2, 3, 4, 5, 6]),
+        ("c,a,b\nred,err,err\nblue,3,1\nred,1,1\nblue,5,5\n", [2, 3, 4, 5]),
+        ("c,a,b\nred,torn,lost\nblue,3,1\nred,1,1\nblue,5,5\n", [2, 3, 4, 5]),
+        ("err,1,2\n4,2,3\n7,5,6\n1,1,1\n", [1, 2, 3, 4]),
+        ("torn,1.5,0.2,4\n4,2,3,1\n7,5,6,1\n1,1,1,2\n", [1, 2, 3, 4]),
+        ("red,s\nblue,m\nred,s\nblue,m\nred,m\n", [1, 2, 3, 4, 5]),
+        ("c,d\nred,s\nblue,m\nc,d\nred,s\nblue,m\n", [2, 3, 5, 6]),
+        ("2019,2020\n1,2\n3,4\n", [2, 3]),
+        ("2019,2020\n2001,2005\n1990,1999\n", [1, 2, 3]),
+        ("a,b,c\n1,2,3\n4,5\n7,8,9\n1,2\n", [2, 3, 4, 5]),
+    ],
+)
+def test_which_rows_are_data(read, content, rows):
+    assert read(content).rows == rows
+
+
+@pytest.mark.parametrize(
+    ("content", "row"), [("id,a,b\nx,1,2\ny,,\nz,3,4\nw,5,1\n", 3), ("a,b\nerr,failed\n1,2\n4,5\n7,1\n3,3\n", 2)]
+)
+def test_a_row_without_values_is_not_taken_for_a_note_or_a_header(read, content, row):
+    table = read(content)
+    assert table.names == ["a", "b"]
+    assert said(table, f"empty in every column that is used: row {row}")
+
+
+def test_a_schema_knows_a_later_header(read):
+    schema = read("10,5\n1,2\n3,4\n", header_row=1).schema
+    assert read("5,10\n8,7\n", columns=schema).values.tolist() == [[7, 8]]
+    schema = read("5,2\n3,4\n").schema
+    assert read("0,1\n0.5,2\n", columns=schema).values.tolist() == [[0, 1], [0.5, 2]]
 
 
 def test_a_long_file_with_a_title_and_late_surprises(read):

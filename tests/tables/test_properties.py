@@ -97,6 +97,7 @@ def test_any_file_gives_a_sound_table_or_a_message(path, pieces):
         assert table.values.isfinite().all()
         assert table.values.shape == (len(table.rows), len(table.names))
         assert table.rows == sorted(set(table.rows))
+        assert torch.equal(read_table(path, columns=table.schema).values, table.values)
         return
     assert message.endswith((".", "?"))  # the reader's own messages are sentences, unlike a library's
     assert "damaged" not in message

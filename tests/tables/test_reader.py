@@ -15,6 +15,10 @@ from tests.tables.samples import CLEAN
         (",,\n,,\n", "it is empty"),
         ("a,b\n", "no rows"),
         ("a,b,c\n1,2,3\n4,5,6\n7,8", "last row, 4, has 2 of 3 fields. Is the file cut off"),
+        ("a,b,c\n1,2,3\n4,5\n7,8,9\n2,1,1\n1,2", "last row, 6, has 2 of 3 fields"),
+        ("id,a,b\nA-1,2,3\nA-2,5,6\nA-3,1,1\nA-4", "cut off"),
+        ("red\nblue\nred\nblue\n", "names or data. Give --header-row"),
+        ("1,2,3\n0.5,4,1\n2,1.5,7\n", "names or data. Give --header-row"),
         ("id,a,b\nx,2,3\ny,5,6\nz,8", "cut off"),
         ('a,b\n1,"x"\n2,"y', "quote in row 3 is not closed"),
         ('a,b\n1,"x\n2,y\n3,"z"\n', "quote in row 2 is not closed"),
@@ -42,6 +46,8 @@ def test_options_overrule_guesses(read):
     assert read("0,1\n0.5,2\n", header_row=0).rows == [1, 2]
     table = read("id,a,b\n7,01,2\n3,3,4\n", id_column=["A"], feature_column=["id"])
     assert (table.names, table.ids) == (["id", "b"], {"a": ["01", "3"]})
+    with pytest.raises(ValueError, match="both --id-column and --feature-column"):
+        read("a,b\n1.5,2\n3,4\n", id_column=["a"], feature_column=["A"])
     for option, value in [("encoding", "x"), ("separator", "ab"), ("decimal", ";"), ("header_row", 99)]:
         with pytest.raises(ValueError, match="--" + option.replace("_", "-")):
             read(CLEAN, **{option: value})

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Collection
 from typing import NamedTuple
 
 YES_OR_NO = {
@@ -10,11 +11,19 @@ YES_OR_NO = {
 }
 AMBIGUOUS_NUMBER = r"^\D*[1-9]\d{0,2}[.,]\d{3}\D*$"  # 1,234 and 1.234: a fraction, or thousands?
 
+_RELATED_WORDS = {  # those beside which a letter means yes or no
+    "t": {"f", "true", "false"},
+    "f": {"t", "true", "false"},
+    "y": {"n", "yes", "no"},
+    "n": {"y", "yes", "no"},
+}
+
 _MISSING = re.compile(
     r"-*|\?|n[./]?a|-?nan|nat|<na>|\(?null\)?|none|nil|missing|\\n"
     r"|#n/a|#[a-z/0]+[!?]"  # a spreadsheet's errors, such as #DIV/0!
 )
 _PLAIN_PUNCTUATION = str.maketrans("−–—‘’“”", "---''\"\"")
+_RAISED_OR_CIRCLED = re.compile("[¹²³⁰-₉①-⒛]")  # a power or a footnote, which must not join the digits
 
 _CURRENCY = "[$€£¥₹₩₽]"
 _LETTER = r"[^\W\d_]"
@@ -67,6 +76,31 @@ def fold(text: str) -> str:
     return " ".join(_plain(text).casefold().split()).rstrip(".")
 
 
+def shape_of(text: str) -> str:
+    """Return what the ids or dates of one column have in common.
+
+    Examples:
+        >>> shape_of("Pump-17")
+        'a-9'
+    """
+    return re.sub(r"\d+", "9", re.sub(f"{_LETTER}+", "a", text))
+
+
+def yes_or_no_meanings(words: Collection[str]) -> dict[str, float]:
+    """Return 1 or 0 for those of a column's words that mean yes or no. A letter needs a related word, or no other.
+
+    Examples:
+        >>> yes_or_no_meanings(["y", "n", "f"])
+        {'y': 1.0, 'n': 0.0}
+    """
+    meanings = {}
+    for word in words:
+        is_stray_letter = word in _RELATED_WORDS and len(words) > 1 and _RELATED_WORDS[word].isdisjoint(words)
+        if word in YES_OR_NO and not is_stray_letter:
+            meanings[word] = YES_OR_NO[word]
+    return meanings
+
+
 def parse_number(text: str, decimal: str = ".") -> Number | None:
     """Return the number in a cell, or None. `decimal` decides only where both marks would make sense.
 
@@ -76,6 +110,8 @@ def parse_number(text: str, decimal: str = ".") -> Number | None:
         >>> parse_number("5%")
         Number(value=0.05, unit='')
     """
+    if not text.isascii() and _RAISED_OR_CIRCLED.search(text):
+        return None
     match = _NUMBER.fullmatch(_plain(text))
     if not match:
         if _ACCOUNTING_ZERO.fullmatch(text):

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torch_mcde.tables.cells import YES_OR_NO, parse_number, proven_mark, to_word
+from torch_mcde.tables.cells import parse_number, proven_mark, to_word
 
 _MARK_VOTES = 5  # the cells that decide a column's decimal mark
 _MARK_FIRST_LOOK = 20  # so many cells nearly always hold those votes
@@ -17,6 +17,7 @@ _MARK_CANDIDATES = 1000  # the most cells with a point or a comma that are asked
 
 _COMMON_GAPS = ["", "NA", "NULL"]  # these stay on Arrow's path; other spellings take Python's
 _TRIAL_CELLS = 100
+_SIZE_SAMPLE = 1000
 _PLAIN_NUMBER = r"^-?\d+(\.\d+)?(e[-+]?\d+)?$"
 
 
@@ -27,10 +28,12 @@ class ParsedNumbers:
     Attributes:
         values: `(N,)` float64, with NaN for each missing or bad cell.
         bad: `(N,)`, True for the cells that hold something, but no finite number in the column's unit.
+        percent: `(N,)`, True for the numbers with a percent sign, whose values are fractions.
     """
 
     values: np.ndarray
     bad: np.ndarray
+    percent: np.ndarray
 
 
 def is_text(column: pa.ChunkedArray) -> bool:
@@ -77,17 +80,33 @@ def _mark_votes(column: pa.ChunkedArray) -> list[str]:
 
 def parse_numbers(column: pa.ChunkedArray, decimal: str, unit: str = "") -> ParsedNumbers:
     """Read a column as numbers. A cell may leave out the `unit`, but may not have another."""
+    percent = np.zeros(len(column), bool)
     if pa.types.is_duration(column.type):
         seconds = column.to_numpy() / np.timedelta64(1, "s")
-        return ParsedNumbers(values=seconds, bad=np.zeros(len(column), bool))
+        return ParsedNumbers(values=seconds, bad=np.zeros(len(column), bool), percent=percent)
     castable = _castable(column, decimal)
     try:
         castable[:_TRIAL_CELLS].cast(pa.float64(), safe=False)  # a cast that fails is slow, so fail on a few cells
         values = castable.cast(pa.float64(), safe=False).to_numpy()
     except pa.ArrowInvalid:
         values = _parse_mixed(column, castable, decimal, unit)
+        percent = _has_percent_sign(column) & np.isfinite(values)
     bad = np.isinf(values)
-    return ParsedNumbers(values=np.where(bad, np.nan, values), bad=bad)
+    return ParsedNumbers(values=np.where(bad, np.nan, values), bad=bad, percent=percent)
+
+
+def typical_size(values: np.ndarray) -> float:
+    """Return about the median magnitude of the values that are neither zero nor NaN, or 0 if there are none."""
+    sizes = np.abs(values)
+    sizes = sizes[sizes > 0]
+    if len(sizes) == 0:
+        return 0.0
+    step = max(1, len(sizes) // _SIZE_SAMPLE)
+    return float(np.median(sizes[::step]))
+
+
+def _has_percent_sign(column: pa.ChunkedArray) -> np.ndarray:
+    return pc.or_(pc.match_substring(column, "%"), pc.match_substring(column, "％")).to_numpy()
 
 
 def _castable(column: pa.ChunkedArray, decimal: str) -> pa.ChunkedArray:
@@ -104,23 +123,16 @@ def _castable(column: pa.ChunkedArray, decimal: str) -> pa.ChunkedArray:
 
 
 def _parse_mixed(column: pa.ChunkedArray, castable: pa.ChunkedArray, decimal: str, unit: str) -> np.ndarray:
-    """Read a column of which Arrow can cast only a part. A missing cell gives NaN, and a bad one infinity.
-
-    Yes and no count as 1 and 0, unless the column has other plain numbers than these.
-    """
+    """Read a column of which Arrow can cast only a part. A missing cell gives NaN, and a bad one infinity."""
     plain = matches(castable.fill_null(""), _PLAIN_NUMBER)
     values = np.zeros(len(column))
     values[plain] = castable.filter(plain).cast(pa.float64()).to_numpy()
-    known_words = YES_OR_NO if np.isin(values, (0, 1)).all() else {}
 
     def parse_cell(text: str) -> float:
         number = parse_number(text, decimal)
         if number and number.unit in ("", unit):
             return number.value
-        word = to_word(text)
-        if not word:
-            return math.nan
-        return known_words.get(word, math.inf)
+        return math.inf if to_word(text) else math.nan
 
     values[~plain] = map_cells(column.filter(~plain), parse_cell, float)
     return values

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pyarrow as pa
 
-from torch_mcde.tables.schema import Precision
+from torch_mcde.tables.schema import PixelRanges, Precision
 
 
 @dataclass(kw_only=True)
@@ -25,6 +25,7 @@ class RawTable:
         separator: The one between a text file's fields. It hints at the decimal mark.
         images: `(N, H, W)`, `(N, C, H, W)` or `(N, H, W, C)`, if the input holds images. The columns then only
             describe them.
+        pixel_ranges: What was black and white in images of 32 bits.
     """
 
     columns: dict[str, pa.ChunkedArray]
@@ -37,3 +38,4 @@ class RawTable:
     label: str | None = None
     separator: str | None = None
     images: np.ndarray | None = None
+    pixel_ranges: PixelRanges = field(default_factory=dict)

@@ -12,6 +12,7 @@ from torch_mcde.tables.cells import is_currency
 SCHEMA_VERSION = 2
 
 MISSING = "(missing)"  # how a gap is shown
+PERCENT = "%"  # a unit whose values are fractions: 0.05 for 5%
 SECONDS = "s"  # the unit of a typed duration
 
 _SHOWN_DIGITS = 5
@@ -19,6 +20,7 @@ _SHOWN_WHOLE_FROM = 10 ** (_SHOWN_DIGITS - 1)
 _SHOWN_WHOLE_BELOW = 1e15
 
 Precision = Literal["float32", "float64"]
+PixelRanges = dict[str, list[float]]  # black and white, by Pillow's name for a mode of 32 bits
 
 
 @final
@@ -28,7 +30,12 @@ class NumberFeature(TypedDict):
     name: str
     fill: float  # the median, which stands in for missing cells
     unit: NotRequired[str]  # such as "kg", "$" or "%"; a cell with another unit is no number
-    yes_or_no: NotRequired[bool]  # the cells were words, which count as 1 and 0
+    size: NotRequired[float]  # the typical magnitude, against which another notation is judged
+    decimal: NotRequired[str]  # the decimal mark, where the table or the user showed one
+    yes_or_no: NotRequired[list[str]]  # the words that counted as 1 and 0
+    abbreviated: NotRequired[bool]  # 1.2k is 1200
+    clock: NotRequired[list[int]]  # the numbers of fields in durations such as 1:05
+    placeholders: NotRequired[list[str]]  # words such as "pending", which stood for missing cells
 
 
 @final
@@ -61,6 +68,7 @@ class ImageSchema(TypedDict):
 
     version: int
     image: list[int]  # channels, height, width
+    ranges: NotRequired[PixelRanges]
 
 
 Schema = TableSchema | ImageSchema
@@ -77,6 +85,7 @@ class FeatureColumn:
         categories: One for each of those features, as the user spelled it. None for a column of numbers.
         unit: That of its numbers, often empty.
         yes_or_no: Whether its numbers stand for these words.
+        is_clock: Whether its numbers were written like 1:05.
     """
 
     name: str
@@ -85,6 +94,7 @@ class FeatureColumn:
     categories: list[str] | None = None
     unit: str = ""
     yes_or_no: bool = False
+    is_clock: bool = False
 
     def show(self, value: float) -> str:
         """Write one of the column's numbers in the user's units.
@@ -97,12 +107,24 @@ class FeatureColumn:
         """
         if self.yes_or_no:
             return "yes" if round(value) >= 1 else "no"
-        if self.unit == "%":
+        if self.is_clock:
+            return _clock(value)
+        if self.unit == PERCENT:
             return f"{_digits(100 * value)}%"
         if is_currency(self.unit):
             sign = "-" if value < 0 else ""
             return f"{sign}{self.unit}{_digits(abs(value))}"
         return f"{_digits(value)} {self.unit}".rstrip()
+
+
+def _clock(value: float) -> str:
+    """Return 1:05 for 65, and 2:10:30 for 7830."""
+    minutes, seconds = divmod(round(max(value, 0), 2), 60)
+    hours, minutes = divmod(int(minutes), 60)
+    last = f"{seconds:05.2f}".removesuffix(".00")
+    if hours:
+        return f"{hours}:{minutes:02}:{last}"
+    return f"{minutes}:{last}"
 
 
 def _digits(value: float) -> str:
@@ -133,7 +155,8 @@ def _feature_column(feature: Feature, start: int) -> FeatureColumn:
         start=start,
         stop=start + 1,
         unit=feature.get("unit", ""),
-        yes_or_no=feature.get("yes_or_no", False),
+        yes_or_no="yes_or_no" in feature,
+        is_clock="clock" in feature,
     )
 
 

@@ -16,6 +16,7 @@ class ReadOptions:
         encoding: A text file's encoding, such as `"cp1251"` or `"shift_jis"`.
         separator: What stands between a text file's fields: one character, `"tab"` or `"space"`.
         decimal: The decimal mark, `"."` or `","`. It settles numbers such as 1,234.
+        bare_percent: How 5% is written without its sign: `"points"` for 5, or `"fractions"` for 0.05.
         sheet: A workbook's sheet, or an array of an .npz or .pt file.
         header_row: The row with the names, counted from 1, or 0 if there is none.
         id_column: Columns to copy to the scores, and not to use.
@@ -34,6 +35,7 @@ class ReadOptions:
     encoding: str | None = field(default=None, metadata={"help": "of a text file, such as cp1251 or shift_jis"})
     separator: str | None = field(default=None, metadata={"help": 'one character, "tab" or "space"'})
     decimal: str | None = field(default=None, metadata={"help": '"." or ",": settles numbers such as 1,234'})
+    bare_percent: str | None = field(default=None, metadata={"help": '"points" if 5 means 5 percent, or "fractions"'})
     sheet: str | None = field(default=None, metadata={"help": "a workbook's sheet, or an array of .npz or .pt"})
     header_row: int | None = field(default=None, metadata={"help": "the row of names, from 1; 0 if there is none"})
     id_column: list[str] | None = field(default=None, metadata={"help": "a column to copy but not use (repeatable)"})
@@ -43,6 +45,8 @@ class ReadOptions:
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
             raise ValueError(f'--decimal must be "." or "," (got {self.decimal!r}).')
+        if self.bare_percent not in (None, "points", "fractions"):
+            raise ValueError(f'--bare-percent must be "points" or "fractions" (got {self.bare_percent!r}).')
         if self.header_row is not None and self.header_row < 0:
             raise ValueError(f"--header-row must be 0 or more (got {self.header_row}).")
         for name in ("id_column", "feature_column", "anomaly_value"):

@@ -15,6 +15,9 @@ import pytest
         "normal anomaly",
         "inlier outlier",
         "normal. smurf.",
+        "neg pos",
+        "ok nok",
+        "normal subnormal",
         "1 -1",
         " x",
     ],
@@ -25,12 +28,29 @@ def test_label_spellings(read, pair):
     assert (table.names, table.labels.tolist()) == (["a"], [0, 1, 0])
 
 
-@pytest.mark.parametrize("cells", [("2", "4", "2"), ("B", "M", "B"), ("-1", "1", "-1"), ("0", "1", "")])
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ("2", "4", "2"),
+        ("B", "M", "B"),
+        ("-1", "1", "-1"),
+        ("0", "1", ""),
+        ("N", "F", "N"),
+        ("O", "X", "O"),
+        ("normal", "dent", "nromal"),
+        ("good", "dent", "unknown"),
+    ],
+)
 def test_unclear_labels(read, cells):
     content = "a,y\n5,{}\n2,{}\n3,{}\n".format(*cells)
     with pytest.raises(ValueError, match="--anomaly-value"):
         read(content, "y")
     assert read(content, "y", anomaly_value=[cells[1]]).labels.tolist() == [0, 1, 0]
+
+
+def test_yes_may_mean_normal(read):
+    with pytest.raises(ValueError, match="--anomaly-value"):
+        read("a,is_normal\n5,1\n2,0\n3,1\n", "is_normal")
 
 
 def test_labels_without_a_header(read):

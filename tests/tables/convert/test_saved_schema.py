@@ -20,10 +20,8 @@ def test_the_schema_of_version_1(read):
     }
     fitted = read("id,c,Net mass,y\nu,red,1 kg,0\nv,,2 kg,0\nw,Red,6 kg,1\n", "y")
     spelled = schema["features"][0] | {"spellings": ["(missing)", "red"]}
-    assert json.loads(json.dumps(fitted.schema)) == schema | {
-        "version": 2,
-        "features": [spelled, schema["features"][1]],
-    }
+    sized = schema["features"][1] | {"size": 2.0}
+    assert json.loads(json.dumps(fitted.schema)) == schema | {"version": 2, "features": [spelled, sized]}
     table = read("net_mass,more,C,ID\n,1,blue,p\n9,2,RED,q\n", columns=schema)
     assert (table.names, table.values.tolist()) == (fitted.names, [[0, 0, 2], [0, 1, 9]])
     assert table.ids == {"ID": ["p", "q"]}

@@ -20,6 +20,11 @@ def test_typed_cells_and_sheets(tmp_path):
     assert read_table(path, options=ReadOptions(sheet="june")).values.tolist() == [[3], [4]]
 
 
+def test_durations_of_over_a_day(tmp_path):
+    data = [["took"], [datetime.timedelta(hours=2)], [datetime.timedelta(hours=26, seconds=5)]]
+    assert read_table(workbook(tmp_path / "a.xlsx", data=data)).values.tolist() == [[7200], [93605]]
+
+
 def test_a_formula_without_a_value_is_not_taken_for_an_empty_cell(tmp_path):
     table = read_table(workbook(tmp_path / "a.xlsx", data=[["a", "b"], [1, "=A2*2"], [2, "=A3*2"]]))
     assert table.names == ["a"]

@@ -47,10 +47,13 @@ def to_table(raw: RawTable, request: Request, notes: list[str]) -> Table:
 def _feature_table(
     raw: RawTable, label: str | None, schema: TableSchema | None, options: ReadOptions, notes: list[str]
 ) -> Table:
-    builder = FeatureBuilder(raw, options.decimal, notes)
+    builder = FeatureBuilder(raw, options, notes)
     given_ids = _find_columns(options.id_column, raw)
     if schema is None:
         forced = _find_columns(options.feature_column, raw)
+        for name in forced:
+            if name in given_ids:
+                raise ValueError(f"{name} is named by both --id-column and --feature-column. Choose one.")
         schema = fit_schema(builder, label=label, given_ids=given_ids, forced=forced)
         ids = schema["ids"]
     else:

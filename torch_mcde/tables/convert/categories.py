@@ -10,6 +10,9 @@ from torch_mcde.tables.cells import fold, to_word
 from torch_mcde.tables.columns import as_text
 from torch_mcde.tables.schema import MISSING, CategoryFeature
 
+MOST_CATEGORIES = 20  # that are used unasked
+CELLS_PER_CATEGORY = 2  # the fewest, on average
+
 _WORDS_FOR_NOTHING = {"none", "nil"}  # a gap among numbers, but an answer among categories such as light and heavy
 
 

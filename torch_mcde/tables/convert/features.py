@@ -5,11 +5,13 @@ import numpy as np
 from torch_mcde.tables.columns import ParsedNumbers, as_text, map_cells
 from torch_mcde.tables.convert.categories import find_category
 from torch_mcde.tables.convert.decimal_marks import DecimalMarks
+from torch_mcde.tables.convert.source import Source
 from torch_mcde.tables.convert.summary import NUMBERS, NUMBERS_WITH_COMMA, Summary
 from torch_mcde.tables.limits import check_limit
 from torch_mcde.tables.phrases import name_rows
 from torch_mcde.tables.raw import RawTable
 from torch_mcde.tables.schema import MISSING, CategoryFeature, NumberFeature, Precision
+from torch_mcde.tables.table import ReadOptions
 
 
 class FeatureBuilder:
@@ -27,15 +29,20 @@ class FeatureBuilder:
         has_value: `(N,)`, True for the rows that have a value of their own in some feature.
     """
 
-    def __init__(self, raw: RawTable, decimal: str | None, notes: list[str]) -> None:
+    def __init__(self, raw: RawTable, options: ReadOptions, notes: list[str]) -> None:
         self.raw = raw
         self.notes = notes
-        self.marks = DecimalMarks(raw, decimal)
+        self.marks = DecimalMarks(raw, options.decimal)
+        self._bare_percent = options.bare_percent
         self.summary = Summary()
         self.features: list[np.ndarray] = []
         self.names: list[str] = []
         self.has_value = np.zeros(len(raw.rows), bool)
         self._unknown: dict[str, dict[int, str]] = {}
+
+    def source(self, name: str) -> Source:
+        """Return a column, with what is known of how it is written."""
+        return Source(name, self.raw.columns[name], self.marks.of(name), self._bare_percent)
 
     def add_numbers(self, name: str, feature: NumberFeature, numbers: ParsedNumbers) -> None:
         """Add a column of numbers. Its missing and bad cells are filled, in place, with the fitted median."""

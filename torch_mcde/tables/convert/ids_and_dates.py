@@ -7,15 +7,7 @@ import pyarrow as pa
 
 from torch_mcde.tables.cells import to_word
 from torch_mcde.tables.columns import as_text
-
-# Names, as `_split_name` spells them.
-_ID_NAME = re.compile(
-    r"(.* )?(id|uuid|zip|zipcode|postcode|phone)|id .*"
-    r"|index( level \d+)?|idx|row|key|#|unnamed:? [01]"  # an index that a program wrote
-)
-_SERIAL_NAME = re.compile(r".* (no|nr|number|key|code|index)|.*id|no|nr|serial")  # these may be measurements too
-_DATE_NAME = re.compile(r"(.* )?(?<!to )(date|datetime|timestamp|datum)|date .*")  # but not "sales to date"
-_CAMEL_CASE_JOINT = re.compile(r"(?<=[a-z])(?=[A-Z])")
+from torch_mcde.tables.convert import name_hints
 
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(r?uary|ch|il|e|y|ust|t|t?ember|ober)?"
 _DATE = re.compile(
@@ -30,11 +22,15 @@ _FEWEST_FOR_PATTERN = 10  # fewer numbers may count up, or all differ, by chance
 _FEWEST_FOR_YES_OR_NO = 3  # two rows with 0 and 1 may be an index
 _CODE = re.compile(r"0\d{3,}|\d{16,}")  # with a leading zero, or with more digits than a float holds
 _CODE_SAMPLE_CELLS = 1000
+_PHONE_NUMBER = re.compile(r"[+(]*\d[\d ()./-]{4}")
+_PHONE_NUMBERS_FROM = 100_000
 
 
-def has_id_name(name: str) -> bool:
-    """Tell whether a name is one such as id, OrderID, zip or index."""
-    return _ID_NAME.fullmatch(_split_name(name)) is not None
+def are_named_ids(name: str, sample: list[str]) -> bool:
+    """Texts are ids if they have an id's name, or that of a phone and start like its number."""
+    if name_hints.suggests_phones(name):
+        return any(_PHONE_NUMBER.match(text) for text in sample)
+    return name_hints.suggests_ids(name)
 
 
 def are_dates(sample: list[str]) -> bool:
@@ -45,7 +41,7 @@ def are_dates(sample: list[str]) -> bool:
 
 def are_serial_dates(name: str, values: np.ndarray) -> bool:
     """Numbers are dates if they have a name like date, and all are as large as serial days or Unix times."""
-    return _DATE_NAME.fullmatch(_split_name(name)) is not None and values.min() > _SERIAL_DATES_ABOVE
+    return name_hints.suggests_dates(name) and values.min() > _SERIAL_DATES_ABOVE
 
 
 def are_ids(name: str, column: pa.ChunkedArray, values: np.ndarray) -> bool:
@@ -57,17 +53,26 @@ def are_ids(name: str, column: pa.ChunkedArray, values: np.ndarray) -> bool:
         return False
     if len(values) >= _FEWEST_FOR_YES_OR_NO and np.isin(values, (0, 1)).all():
         return False
-    return has_id_name(name) or _count_up(values) or _are_serial_numbers(name, values) or _are_codes(column)
+    if name_hints.suggests_ids(name) or _are_phone_numbers(name, values) or _are_serial_numbers(name, values):
+        return True
+    return _is_counter(name, values) or _are_codes(column)
 
 
-def _count_up(values: np.ndarray) -> bool:
-    """A counter rises by one in every row."""
-    return len(values) >= _FEWEST_FOR_PATTERN and bool((np.diff(values) == 1).all())
+def _are_phone_numbers(name: str, values: np.ndarray) -> bool:
+    return name_hints.suggests_phones(name) and bool(np.median(values) >= _PHONE_NUMBERS_FROM)
+
+
+def _is_counter(name: str, values: np.ndarray) -> bool:
+    """A counter rises by one in every row. So may sorted ages, which only their name tells from one."""
+    if len(values) < _FEWEST_FOR_PATTERN or name_hints.suggests_measurements(name):
+        return False
+    return bool((np.diff(values) == 1).all())
 
 
 def _are_serial_numbers(name: str, values: np.ndarray) -> bool:
-    """Serial numbers have a name such as "invoice no", and never repeat."""
-    if len(values) < _FEWEST_FOR_PATTERN or not _SERIAL_NAME.fullmatch(_split_name(name)):
+    """Serial numbers have a name such as "invoice no" or "key", and never repeat."""
+    is_long_series = len(values) >= _FEWEST_FOR_PATTERN and name_hints.suggests_serial_numbers(name)
+    if not is_long_series and not name_hints.suggests_keys(name):
         return False
     return len(np.unique(values)) == len(values)
 
@@ -77,9 +82,3 @@ def _are_codes(column: pa.ChunkedArray) -> bool:
     texts = set(as_text(column[:_CODE_SAMPLE_CELLS]).to_pylist()) - {""}
     lengths = {len(text) for text in texts}
     return len(lengths) == 1 and any(_CODE.fullmatch(text) for text in texts)
-
-
-def _split_name(name: str) -> str:
-    """Return "order id" for OrderID and for order_id."""
-    name = _CAMEL_CASE_JOINT.sub(" ", name).replace("_", " ")
-    return to_word(name) or name

@@ -31,6 +31,9 @@ def image_table(
     ids = {}
     if "file" in raw.columns:
         ids["file"] = raw.columns["file"].to_pylist()
+    new_schema = ImageSchema(version=SCHEMA_VERSION, image=shape)
+    if raw.pixel_ranges:
+        new_schema["ranges"] = raw.pixel_ranges
     return Table(
         values=values,
         names=[str(index) for index in range(math.prod(shape))],
@@ -38,7 +41,7 @@ def image_table(
         rows=raw.rows.tolist(),
         ids=ids,
         notes=notes,
-        schema=ImageSchema(version=SCHEMA_VERSION, image=shape),
+        schema=new_schema,
     )
 
 

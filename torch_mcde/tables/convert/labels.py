@@ -1,5 +1,7 @@
 """Which column holds the labels, and which of them mean "anomaly"."""
 
+import difflib
+
 import numpy as np
 import pyarrow as pa
 import torch
@@ -14,8 +16,14 @@ from torch_mcde.tables.request import Request
 _YES = {word for word, value in YES_OR_NO.items() if value == 1}
 _NO = YES_OR_NO.keys() - _YES
 _CLEARLY_NORMAL = {"normal", "inlier", "nominal", "benign", "good", "ok"}  # beside these, unknown words are anomalies
-_NORMAL = _NO | _CLEARLY_NORMAL | {"negative", "legit", "genuine", "healthy", "pass"}
-_ANOMALOUS = _YES | {"o", "x", "anomaly", "anomalous", "abnormal", "outlier", "positive", "fraud", "fault", "fail"}
+_NORMAL = _NO | _CLEARLY_NORMAL | {"negative", "neg", "legit", "genuine", "healthy", "pass", "passed", "okay"}
+_ANOMALOUS = _YES | {"o", "x", "anomaly", "anomalous", "abnormal", "outlier"}
+_ANOMALOUS |= {"positive", "pos", "fraud", "fault", "fail", "failed"}
+_UNDECIDED = {"unknown", "unlabeled", "unlabelled", "unsure", "uncertain", "unclear", "maybe", "pending", "tbd"}
+_NAMES_OF_NORMALITY = _CLEARLY_NORMAL | {"legit", "genuine", "healthy", "pass", "passed", "valid"}
+
+_TYPO_SIMILARITY = 0.75  # two swapped letters of four
+_SHORTEST_FOR_TYPO = 4  # nok is no slip for ok
 
 _OUTLIER_OR_NORMAL = {"o", "n"}
 _SAMPLE_CELLS = 1000
@@ -92,10 +100,33 @@ def _usual_anomalies(name: str, words: np.ndarray, rows: np.ndarray) -> set[str]
         raise ValueError(f"row {row} has no label in {name}. Fill it in, or give --anomaly-value to call it normal.")
     if _follows_scikit_learn(seen, words):
         return {"-1"}
-    all_are_known = filled <= _NORMAL | _ANOMALOUS
-    if all_are_known or filled & _CLEARLY_NORMAL:
+    if _are_clear(name, filled):
         return filled - _NORMAL
     raise ValueError(f"which of the labels in {name} marks an anomaly: {listing(sorted(seen))}? Give --anomaly-value.")
+
+
+def _are_clear(name: str, labels: set[str]) -> bool:
+    """Tell whether the usual meanings settle these labels."""
+    asks_if_normal = to_word(name).replace("_", " ").removeprefix("is ") in _NAMES_OF_NORMALITY
+    if asks_if_normal and labels & YES_OR_NO.keys():  # under is_normal, 1 may mean either
+        return False
+    on_one_side = labels <= _NORMAL or labels <= _ANOMALOUS
+    has_letter = any(len(label) == 1 and label.isalpha() for label in labels)
+    initials = {label[0] for label in labels}
+    if len(initials) > 1 and on_one_side and has_letter:  # N and F are not both a no, nor X and O a yes
+        return False
+
+    unknown = labels - _NORMAL - _ANOMALOUS
+    if not unknown:
+        return True
+    normal = labels & _CLEARLY_NORMAL
+    return bool(normal) and not unknown & _UNDECIDED and not any(_is_typo(label, normal) for label in unknown)
+
+
+def _is_typo(label: str, normal: set[str]) -> bool:
+    """Tell whether a label is nearly one of these words, and about as long, unlike "not normal"."""
+    words = [word for word in normal if len(word) >= _SHORTEST_FOR_TYPO and abs(len(word) - len(label)) <= 1]
+    return bool(difflib.get_close_matches(label, words, cutoff=_TYPO_SIMILARITY))
 
 
 def _marks_only_anomalies(filled: set[str]) -> bool:

@@ -34,7 +34,7 @@ def fit_schema(builder: FeatureBuilder, *, label: str | None, given_ids: list[st
         elif name in raw.categorical:
             role = declared_categories(name, column)
         else:
-            role = choose_role(name, column, builder.marks.of(name), forced=raw.all_features or name in forced)
+            role = choose_role(builder.source(name), builder.notes, forced=raw.all_features or name in forced)
 
         if isinstance(role, Unused):
             left_out[name] = role
@@ -68,9 +68,12 @@ def fit_schema(builder: FeatureBuilder, *, label: str | None, given_ids: list[st
 def _add_features(builder: FeatureBuilder, name: str, role: Numbers | Categories) -> None:
     if isinstance(role, Categories):
         builder.add_categories(name, role.feature)
-    else:
-        builder.marks.check_ambiguous(name, builder.notes)
-        builder.add_numbers(name, role.feature, role.parsed)
+        return
+    builder.marks.check_ambiguous(name, builder.notes)
+    builder.add_numbers(name, role.feature, role.parsed)
+    mark = builder.marks.known(name)
+    if mark:
+        role.feature["decimal"] = mark
 
 
 def _heading(reason: Unused) -> str:

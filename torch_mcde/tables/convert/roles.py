@@ -1,30 +1,26 @@
 """What a column holds, by its cells and its name: numbers, categories, or something that is no feature."""
 
 import enum
-from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torch_mcde.tables.cells import YES_OR_NO, Number, is_number, parse_number, to_word
-from torch_mcde.tables.columns import ParsedNumbers, is_text, parse_numbers
-from torch_mcde.tables.convert.categories import fit_categories, to_category
-from torch_mcde.tables.convert.ids_and_dates import are_dates, are_ids, are_serial_dates, has_id_name
+from torch_mcde.tables.cells import is_number, to_word
+from torch_mcde.tables.columns import ParsedNumbers, is_text, typical_size
+from torch_mcde.tables.convert.categories import CELLS_PER_CATEGORY, MOST_CATEGORIES, fit_categories, to_category
+from torch_mcde.tables.convert.ids_and_dates import are_dates, are_ids, are_named_ids, are_serial_dates
+from torch_mcde.tables.convert.notation import MOST_PLACEHOLDERS, draft_feature, find_notation
+from torch_mcde.tables.convert.numbers import bad_texts, read_column
+from torch_mcde.tables.convert.source import Source
 from torch_mcde.tables.errors import Refusal
 from torch_mcde.tables.schema import SECONDS, CategoryFeature, NumberFeature
 
 _SAMPLE_CELLS = 500
 
-_MOST_CATEGORIES = 20  # that are used unasked
 _MOST_FORCED_CATEGORIES = 1000
 _MOST_SPELLINGS = 5 * _MOST_FORCED_CATEGORIES  # the distinct texts that are looked at; a category may have several
-_CELLS_PER_CATEGORY = 2  # the fewest, on average
-
-_CELLS_PER_BAD_CELL = 5  # a column of numbers may have one bad cell in so many
-_FEWEST_CELLS_FOR_BAD_CELL = 3
-_MOST_PLACEHOLDERS = 3  # distinct words such as "pending", which may fill any share of a column of numbers
 
 
 @dataclass(frozen=True)
@@ -46,35 +42,36 @@ class Unused(enum.Enum):
     """Why a column is no feature, in the words of the notes."""
 
     IDS = "ids"
-    DATES = "dates"
+    DATES = "dates or times"
     TEXT = "text"
     MIXED = "a mix of numbers and text"
     EMPTY = "empty"
 
 
-def choose_role(name: str, column: pa.ChunkedArray, decimal: str, *, forced: bool) -> Numbers | Categories | Unused:
+def choose_role(source: Source, notes: list[str], *, forced: bool) -> Numbers | Categories | Unused:
     """Guess a column's role. A sample of its cells tells numbers from text.
 
     Args:
-        name: The column's name.
-        column: Its cells.
-        decimal: Its decimal mark.
+        source: The column.
+        notes: Gains a sentence if numbers were brought to one scale.
         forced: Whether to use it even if it looks like ids, dates or text.
     """
+    name = source.name
+    column = source.column
     if pa.types.is_duration(column.type):
-        return _role_of_numbers(name, column, decimal, unit=SECONDS, forced=True)
+        return _role_of_numbers(source, draft_feature(name, SECONDS), notes, forced=True)
     if not is_text(column):
-        return _role_of_numbers(name, column, decimal, unit="", forced=forced)
+        return _role_of_numbers(source, draft_feature(name), notes, forced=forced)
 
     filled = column.filter(pc.not_equal(column, ""))
     sampled = _evenly_spaced_cells(filled)
     if _are_plain_numbers(sampled):
-        return _role_of_numbers(name, column, decimal, unit="", forced=forced)
+        return _role_of_numbers(source, draft_feature(name), notes, forced=forced)
 
     sample = [text for text in sampled.to_pylist() if to_word(text)]  # without "n/a" and the like
-    unit = _unit_if_numbers(sample)
-    if unit is not None:
-        return _role_of_numbers(name, column, decimal, unit=unit, forced=forced)
+    draft = find_notation(source, sample, forced=forced)
+    if draft is not None:
+        return _role_of_numbers(source, draft, notes, forced=forced)
     if forced:
         return _forced_categories(name, column)
     estimated_values = len(filled) * len(sample) / len(sampled)
@@ -94,62 +91,24 @@ def _are_plain_numbers(cells: pa.ChunkedArray) -> bool:
     return True
 
 
-def _unit_if_numbers(sample: list[str]) -> str | None:
-    """Return the unit, often empty, of cells that are yes and no, or numbers but for a few bad ones. Else None."""
-    if all(to_word(text) in YES_OR_NO for text in sample):
-        return ""
-    numbers = [parse_number(text) for text in sample]
-    unit = _commonest_unit(numbers)
-    bad = [text for text, number in zip(sample, numbers, strict=True) if not number or number.unit not in ("", unit)]
-    if _are_few(bad, sample) or _are_placeholders(bad, sample):
-        return unit
-    return None
-
-
-def _commonest_unit(numbers: list[Number | None]) -> str:
-    """A column's unit is its commonest. One in letters needs half of the cells, unlike 5k among plain numbers."""
-    counts = Counter(number.unit for number in numbers if number and number.unit)
-    if not counts:
-        return ""
-    unit = max(counts, key=lambda unit: (counts[unit], unit))
-    if unit[-1].isalpha() and counts[unit] < len(numbers) / 2:
-        return ""
-    return unit
-
-
-def _are_few(bad: list[str], sample: list[str]) -> bool:
-    """Numbers may have one bad cell in five, or a single one among three cells or more.
-
-    Cells that repeat a few values get only the single one, since 1, 2, 3 and 4+ are categories.
-    """
-    if len(bad) == 1 and len(sample) >= _FEWEST_CELLS_FOR_BAD_CELL:
-        return True
-    repeats_few_values = len(set(sample)) <= min(_MOST_CATEGORIES, len(sample) // _CELLS_PER_CATEGORY)
-    if repeats_few_values:
-        return not bad
-    return len(bad) <= len(sample) // _CELLS_PER_BAD_CELL
-
-
-def _are_placeholders(bad: list[str], sample: list[str]) -> bool:
-    """A few recurring words stand for missing numbers, if the column has too many values to be categories."""
-    return len(set(bad)) <= _MOST_PLACEHOLDERS and len(set(sample)) > _MOST_CATEGORIES
-
-
-def _role_of_numbers(name: str, column: pa.ChunkedArray, decimal: str, *, unit: str, forced: bool) -> Numbers | Unused:
-    """Numbers are a feature, unless there are none, or they are dates or ids."""
-    parsed = parse_numbers(column, decimal, unit)
+def _role_of_numbers(source: Source, feature: NumberFeature, notes: list[str], *, forced: bool) -> Numbers | Unused:
+    """Numbers are a feature, unless there are none, or they are dates or ids. This completes the feature's draft."""
+    parsed = read_column(source, feature, notes)
     values = parsed.values[~np.isnan(parsed.values)]
     if len(values) == 0:
         return Unused.TEXT if parsed.bad.any() else Unused.EMPTY
     if not forced:
-        if are_serial_dates(name, values):
+        if are_serial_dates(source.name, values):
             return Unused.DATES
-        if are_ids(name, column, values):
+        if are_ids(source.name, source.column, values):
             return Unused.IDS
 
-    feature = NumberFeature(name=name, fill=float(np.median(values)))
-    if unit:
-        feature["unit"] = unit
+    feature["fill"] = float(np.median(values))
+    feature["size"] = typical_size(values)
+    if parsed.bad.any():
+        words = {to_word(text) for text in bad_texts(source, parsed) if not is_number(text)}
+        if 0 < len(words) <= MOST_PLACEHOLDERS:
+            feature["placeholders"] = sorted(words)
     return Numbers(feature, parsed)
 
 
@@ -159,7 +118,7 @@ def _role_of_text(name: str, column: pa.ChunkedArray, sample: list[str], value_c
         return Unused.DATES
     categories = _categories(pc.unique(column))
     differs_in_every_row = len(categories) == min(len(column), _MOST_SPELLINGS)
-    if has_id_name(name) or differs_in_every_row:
+    if are_named_ids(name, sample) or differs_in_every_row:
         return Unused.IDS
     if _are_few_and_recur(categories, value_count):
         return Categories(fit_categories(name, column))
@@ -169,8 +128,8 @@ def _role_of_text(name: str, column: pa.ChunkedArray, sample: list[str], value_c
 
 def _are_few_and_recur(categories: list[str], value_count: float) -> bool:
     """Categories are 2 to 20 words, the missing cell among them, that are each used twice on average."""
-    words = set(categories) - {""}
-    return 1 < len(categories) <= _MOST_CATEGORIES and value_count >= _CELLS_PER_CATEGORY * len(words)
+    words = [category for category in categories if to_word(category)]
+    return 1 < len(categories) <= MOST_CATEGORIES and value_count >= CELLS_PER_CATEGORY * len(words)
 
 
 def _forced_categories(name: str, column: pa.ChunkedArray) -> Categories:

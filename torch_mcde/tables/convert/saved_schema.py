@@ -1,14 +1,18 @@
 """The features of a later table, as a saved schema prescribes them."""
 
 import numpy as np
+import pyarrow as pa
 
-from torch_mcde.tables.columns import parse_numbers
+from torch_mcde.tables.cells import to_word
+from torch_mcde.tables.columns import as_text
 from torch_mcde.tables.convert.features import FeatureBuilder
+from torch_mcde.tables.convert.numbers import read_column, read_column_of_version_1
+from torch_mcde.tables.convert.source import Source
 from torch_mcde.tables.errors import Refusal
 from torch_mcde.tables.names import require_names
 from torch_mcde.tables.phrases import listing
 from torch_mcde.tables.raw import RawTable
-from torch_mcde.tables.schema import NumberFeature, TableSchema
+from torch_mcde.tables.schema import SECONDS, NumberFeature, TableSchema
 
 
 def follow_schema(
@@ -38,7 +42,7 @@ def follow_schema(
         if "categories" in feature:
             builder.add_categories(name, feature)
         else:
-            _add_numbers(builder, name, feature)
+            _add_numbers(builder, name, feature, schema["version"])
     builder.summary.add("Copied to the scores but not used", *copied)
     builder.summary.add("Not used, as not in the saved run", *extra)
     return copied
@@ -59,17 +63,47 @@ def _check_extra_columns(raw: RawTable, extra: list[str], schema: TableSchema) -
         )
 
 
-def _add_numbers(builder: FeatureBuilder, name: str, feature: NumberFeature) -> None:
-    numbers = parse_numbers(builder.raw.columns[name], builder.marks.of(name), feature.get("unit", ""))
+def _add_numbers(builder: FeatureBuilder, name: str, feature: NumberFeature, version: int) -> None:
+    builder.marks.recall(name, feature)
     builder.marks.check_ambiguous(name, builder.notes)
-    if _is_another_kind(numbers.bad):
-        kind = f"numbers in {feature['unit']}" if "unit" in feature else "plain numbers"
+    source = builder.source(name)
+    if version == 1:
+        numbers = read_column_of_version_1(source, feature)
+    else:
+        _check_durations(source, feature)
+        numbers = read_column(source, feature, builder.notes)
+
+    if _is_another_kind(source, feature, numbers.bad):
         cells = builder.name_cells(name, numbers.bad)
-        raise Refusal(f"{name} was fitted on {kind}, but has other things in {cells}.")
+        raise Refusal(f"{name} was fitted on {_kind(feature)}, but has other things in {cells}.")
     builder.add_numbers(name, feature, numbers)
 
 
-def _is_another_kind(bad: np.ndarray) -> bool:
-    """A column holds something else than it did if most of its cells are bad, and more than one."""
-    count = int(bad.sum())
-    return count > 1 and count > len(bad) / 2
+def _check_durations(source: Source, feature: NumberFeature) -> None:
+    if pa.types.is_duration(source.column.type) and feature.get("unit") != SECONDS:
+        raise Refusal(f"{source.name} was fitted on {_kind(feature)}, but has durations. Convert them to the same.")
+
+
+def _kind(feature: NumberFeature) -> str:
+    if "yes_or_no" in feature:
+        return "yes and no"
+    if "clock" in feature:
+        return f"durations with {listing(feature['clock'])} fields"
+    if "unit" in feature:
+        return f"numbers in {feature['unit']}"
+    return "plain numbers"
+
+
+def _is_another_kind(source: Source, feature: NumberFeature, bad: np.ndarray) -> bool:
+    """A column holds something else than it did if most of its cells are bad, the fitted placeholders aside.
+
+    A single bad cell shows that only if it has digits, as another unit or a date does. A word may be a sensor's error.
+    """
+    if not bad.any():
+        return False
+    placeholders = feature.get("placeholders", [])
+    texts = as_text(source.column.filter(bad)).to_pylist()
+    unexpected = [text for text in texts if to_word(text) not in placeholders]
+    if len(unexpected) == 1 and not any(character.isdigit() for character in unexpected[0]):
+        return False
+    return len(unexpected) > len(bad) / 2

@@ -1,18 +1,21 @@
 """A folder of images."""
 
 import contextlib
+import json
 import math
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
-from PIL import Image, ImageOps
+from PIL import Image
 
+from torch_mcde.tables.formats.pixels import USUAL_RANGES, choose_range, finite_extremes, read_pixels, upright_size
 from torch_mcde.tables.limits import LIMITS, check_limit
 from torch_mcde.tables.phrases import listing
 from torch_mcde.tables.raw import RawTable
 from torch_mcde.tables.request import Request
+from torch_mcde.tables.schema import PixelRanges
 
 _SUFFIXES = {".png", ".jpg", ".jpeg", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".pgm", ".ppm"}
 _HIDDEN_PREFIXES = (".", "__MACOSX")
@@ -22,31 +25,37 @@ _COLOUR_CHANNELS = 3
 
 # How the names of Pillow's modes start: one bit, 8 bits, integers and floats.
 _GREY_MODES = ("1", "L", "I", "F")
-_WHITE_IN_8_BITS = 255
-_WHITE_IN_16_BITS = 65535
+
+# The picture that the command writes into a run's folder, and the file by which that folder is known.
+_RUN_PICTURE = "report.png"
+_RUN_SUMMARY = "run.json"
 
 
 def read_image_folder(folder: Path, request: Request, notes: list[str]) -> RawTable:
     """Read the images at any depth of a folder. The columns are each one's `file`, and the `folder` that it is in."""
     files = _image_files(folder, notes)
-    shape = _common_shape(folder, files)
+    shape, ranges = _survey(folder, files, notes)
     if request.schema and "image" in request.schema:
         shape = request.schema["image"]
+        saved_ranges = USUAL_RANGES if request.schema["version"] == 1 else request.schema.get("ranges", {})
+        ranges = {mode: saved_ranges.get(mode, own) for mode, own in ranges.items()}
     check_limit("values", len(files) * math.prod(shape))
 
     channels, height, width = shape
     images = np.empty((len(files), channels, height, width), np.float32)
     for row, file in enumerate(files):
         with _open_image(folder, file) as image:
-            images[row] = _pixels(image, channels, height, width)
+            images[row] = read_pixels(image, shape, ranges)
     kind = "grey" if channels == _GREY_CHANNELS else "colour"
     notes.append(f"Images were read in {kind}, at {width} x {height} pixels.")
+    for black, white in ranges.values():
+        notes.append(f"In 32-bit images, {black:.10g} is black and {white:.10g} is white.")
 
     columns = {
         "file": _name_column([file.as_posix() for file in files]),
         "folder": _name_column([file.parent.name for file in files]),
     }
-    return RawTable(columns=columns, rows=np.arange(len(files)), images=images)
+    return RawTable(columns=columns, rows=np.arange(len(files)), images=images, pixel_ranges=ranges)
 
 
 def _image_files(folder: Path, notes: list[str]) -> list[Path]:
@@ -57,9 +66,22 @@ def _image_files(folder: Path, notes: list[str]) -> list[Path]:
     others = [file for file in visible if file.suffix.lower() not in _SUFFIXES]
     if others:
         notes.append(f"Not scored, as not images: {listing(others)}.")
+    reports = [file for file in images if _is_report_of_a_run(folder / file)]
+    if reports:
+        notes.append(f"Not scored, as the report of a run: {listing(reports)}.")
+        images = [file for file in images if file not in reports]
     if not images:
         raise ValueError("it holds no images. To read a table, name the file itself.")
     return images
+
+
+def _is_report_of_a_run(path: Path) -> bool:
+    if path.name != _RUN_PICTURE:
+        return False
+    try:
+        return "format_version" in json.loads(path.with_name(_RUN_SUMMARY).read_bytes())
+    except (OSError, ValueError, TypeError):
+        return False
 
 
 def _is_hidden(file: Path) -> bool:
@@ -70,47 +92,45 @@ def _is_hidden(file: Path) -> bool:
 def _open_image(folder: Path, file: Path) -> Iterator[Image.Image]:
     """Open an image, and name it if it turns out to be damaged."""
     try:
-        with Image.open(folder / file) as image:
+        # Pillow garbles an uncompressed, rotated TIFF that it opens by its path.
+        with (folder / file).open("rb") as stream, Image.open(stream) as image:
             yield image
     except (OSError, SyntaxError, Image.DecompressionBombError) as error:
         raise ValueError(f"the image {file} cannot be read ({error}). Mend or remove it.") from error
 
 
-def _common_shape(folder: Path, files: list[Path]) -> list[int]:
-    """Return channels, height and width. Images stay grey if all are, and keep a small size if all share it."""
+def _survey(folder: Path, files: list[Path], notes: list[str]) -> tuple[list[int], PixelRanges]:
+    """Return the shape in which the images are read, and black and white for those of 32 bits."""
     sizes = set()
     channels = _GREY_CHANNELS
+    extremes: dict[str, list[float]] = {}
+    with_frames = []
     for file in files:
         with _open_image(folder, file) as image:
-            sizes.add((image.height, image.width))
+            if getattr(image, "is_animated", False):
+                with_frames.append(file)
+            sizes.add(upright_size(image))
             if not image.mode.startswith(_GREY_MODES):
                 channels = _COLOUR_CHANNELS
+            if image.mode in USUAL_RANGES:
+                extremes.setdefault(image.mode, []).extend(finite_extremes(image))
+    if with_frames:
+        notes.append(f"Only the first page or frame was read of: {listing(with_frames)}.")
 
+    ranges = {mode: choose_range(mode, values) for mode, values in extremes.items()}
+    return [channels, *_common_size(sizes, len(files))], ranges
+
+
+def _common_size(sizes: set[tuple[int, int]], count: int) -> tuple[int, int]:
+    """Return height and width. Images keep a small size if all share it."""
     side = _LARGEST_SIDE
-    if len(files) * _COLOUR_CHANNELS * side**2 > LIMITS["values"]:
+    if count * _COLOUR_CHANNELS * side**2 > LIMITS["values"]:
         side //= 2
     if len(sizes) == 1:
-        height, width = sizes.pop()
+        height, width = next(iter(sizes))
         if max(height, width) <= side:
-            return [channels, height, width]
-    return [channels, side, side]
-
-
-def _pixels(image: Image.Image, channels: int, height: int, width: int) -> np.ndarray:
-    """Return the image upright, on white, at this size, and from 0 to 1."""
-    image = ImageOps.exif_transpose(image)
-    if image.mode.startswith(("I", "F")):  # 16-bit or floating-point grey, which a conversion to 8 bits would clip
-        white = _WHITE_IN_16_BITS if image.mode.startswith("I") else 1
-        grey = image.convert("F").resize((width, height), Image.Resampling.BILINEAR)
-        return np.asarray(grey) / white
-
-    if image.has_transparency_data:
-        background = Image.new("RGBA", image.size, "white")
-        image = Image.alpha_composite(background, image.convert("RGBA"))
-    image = image.convert("L" if channels == _GREY_CHANNELS else "RGB")
-    image = image.resize((width, height), Image.Resampling.BILINEAR)
-    channels_last = np.atleast_3d(np.asarray(image))
-    return channels_last.transpose(2, 0, 1) / _WHITE_IN_8_BITS
+            return height, width
+    return side, side
 
 
 def _name_column(names: list[str]) -> pa.ChunkedArray:

@@ -53,9 +53,10 @@ def _read(load: Callable[[], bytes], request: Request, notes: list[str]) -> RawT
     separator = _choose_separator(data, request.options.separator)
     data = _without_separator_line(data)
     columns, widths = _split(data, separator)
+    ends_mid_line = not data.endswith(b"\n")
     del data  # the columns hold a copy, and the grid makes another
 
-    raw = find_table(Grid(columns, widths), request.options.header_row, notes)
+    raw = find_table(Grid(columns, widths, ends_mid_line=ends_mid_line), request, notes)
     raw.separator = separator
     return raw
 

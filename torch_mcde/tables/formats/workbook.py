@@ -1,6 +1,7 @@
 """Excel's .xlsx and .xlsm workbooks. A sheet's cells become text, and are then read like those of a text file."""
 
 import contextlib
+import datetime
 import itertools
 import re
 import warnings
@@ -30,7 +31,7 @@ def read_workbook(path: Path, request: Request, notes: list[str]) -> RawTable:
         names = [sheet.title for sheet in book.worksheets]
         name = choose_part(names, likely=_likely_sheets(book), wanted=request.options.sheet, kind="sheet", notes=notes)
         columns, _ = transpose(_text_rows(book[name]))
-    raw = find_table(Grid(columns), request.options.header_row, notes)
+    raw = find_table(Grid(columns), request, notes)
 
     has_empty_column = any(pc.max(column).as_py() == "" for column in raw.columns.values())
     if has_empty_column:
@@ -77,6 +78,9 @@ def _cell_text(cell: object) -> str:
     """Return a typed cell as text that reads back as the same value."""
     if cell is None:
         return ""
+    if isinstance(cell, datetime.timedelta) and cell.days > 0:  # Python would write "1 day, 2:00:00"
+        hours, _, rest = str(cell - datetime.timedelta(days=cell.days)).partition(":")
+        return f"{24 * cell.days + int(hours)}:{rest}"
     if not isinstance(cell, float):
         return str(cell).removesuffix(" 00:00:00")  # a date is stored as its midnight
     text = repr(cell)

@@ -1,7 +1,7 @@
 """Where the table lies in a grid of text.
 
-`header.py` finds the names, `rows.py` sets titles, notes and totals aside, and `widths.py` deals with rows that
-have more or fewer fields than the header.
+`header.py` finds the names, `rows.py` and `totals.py` set titles, notes and totals aside, and `widths.py` deals with
+rows that have more or fewer fields than the header.
 """
 
 import numpy as np
@@ -14,14 +14,15 @@ from torch_mcde.tables.layout.rows import find_data_rows, note_empty_rows
 from torch_mcde.tables.layout.widths import reconcile_widths
 from torch_mcde.tables.names import numbered_names, unique_names
 from torch_mcde.tables.raw import RawTable
+from torch_mcde.tables.request import Request
 
 
-def find_table(grid: Grid, header_row: int | None, notes: list[str]) -> RawTable:
-    """Cut the table out of a grid, which is used up. `header_row` is that of `ReadOptions`."""
+def find_table(grid: Grid, request: Request, notes: list[str]) -> RawTable:
+    """Cut the table out of a grid, which is used up."""
     if not grid.filled.any():
         raise ValueError("it is empty.")
 
-    header = locate_header(grid, header_row, notes)
+    header = locate_header(grid, request, notes)
     rows = find_data_rows(grid, header, notes)
     names = numbered_names(len(grid.columns)) if header.row is None else grid.cells(header.row)
     names = reconcile_widths(grid, header.row, names, rows, notes)

@@ -21,15 +21,19 @@ class Grid:
     Attributes:
         columns: Text columns of one length, R.
         widths: `(R,)`, the fields in each row of a text file, empty ones included. A sheet has none.
+        ends_mid_line: True for a text file whose last line has no line end.
         filled: `(R,)`, the cells of each row that are not empty.
         ends: `(R,)`, the position of each row's last filled cell, counted from 1. It is 0 for an empty row.
     """
 
-    def __init__(self, columns: list[pa.ChunkedArray], widths: np.ndarray | None = None) -> None:
+    def __init__(
+        self, columns: list[pa.ChunkedArray], widths: np.ndarray | None = None, *, ends_mid_line: bool = False
+    ) -> None:
         height = len(columns[0]) if columns else 0
         check_limit("values", height * len(columns))
         self.columns = columns
         self.widths = widths
+        self.ends_mid_line = ends_mid_line
         self.filled = np.zeros(height, int)
         self.ends = np.zeros(height, int)
         for position in range(len(columns)):

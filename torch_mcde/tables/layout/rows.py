@@ -3,26 +3,16 @@
 `rows` is always an ascending array of a grid's rows: those that still count as data.
 """
 
-import re
-
 import numpy as np
-import pyarrow as pa
 import pyarrow.compute as pc
 
-from torch_mcde.tables.cells import is_number, parse_number, to_word
-from torch_mcde.tables.columns import decimal_mark, matches, parse_numbers
+from torch_mcde.tables.cells import is_number, shape_of
 from torch_mcde.tables.layout.grid import Grid
 from torch_mcde.tables.layout.header import Header
+from torch_mcde.tables.layout.totals import ends_with_total, find_subtotals
 from torch_mcde.tables.phrases import name_rows
 
-_SUBTOTAL_CAPTION = r"^sub-?total\b"
-_TOTAL_CAPTION = re.compile(r"((grand )?totals?|totale|sum|summe|gesamt|average|mean|итого|合计|合計):?")
-_FEWEST_ROWS_ABOVE_TOTAL = 2
-
-# What it takes for a total without a caption not to be chance.
-_FEWEST_SUMMED_COLUMNS = 2
-_FEWEST_SUMMANDS = 3  # that are not zero
-_SUM_TOLERANCE = 1e-6  # relative
+_NEIGHBOURS = 50  # the rows on each side with which a lone cell is compared
 
 
 def find_data_rows(grid: Grid, header: Header, notes: list[str]) -> np.ndarray:
@@ -42,8 +32,11 @@ def find_data_rows(grid: Grid, header: Header, notes: list[str]) -> np.ndarray:
     if len(rows) == 0:
         raise ValueError("it has no rows of data below its header. Is it cut off, or is --header-row wrong?")
 
-    rows = without(rows, _subtotals(grid, rows), "a subtotal")
-    while _ends_with_total(grid, rows):
+    sums = find_subtotals(grid, rows)
+    is_last = sums == rows[-1]
+    rows = without(rows, sums[~is_last], "a subtotal")
+    rows = without(rows, sums[is_last], "a total")
+    while ends_with_total(grid, rows):
         rows = without(rows, rows[-1:], "a total")
     if header.row is not None:
         rows = without(rows, _repeated_headers(grid, rows, header.row), "a repeated header")
@@ -61,7 +54,7 @@ def note_empty_rows(grid: Grid, rows: np.ndarray, notes: list[str]) -> None:
 
 
 def _remarks(grid: Grid, rows: np.ndarray) -> np.ndarray:
-    """A remark, such as "Source: the shop", fills a single cell, and not with a number.
+    """A remark, such as "Source: the shop", fills a single cell, and not with data.
 
     Where the typical row fills two cells, such a row may be data with a gap, so only the last can be a remark.
     Where it fills one, none is.
@@ -76,50 +69,29 @@ def _remarks(grid: Grid, rows: np.ndarray) -> np.ndarray:
     else:
         candidates = rows[:0]
     single_cell = candidates[grid.filled[candidates] == 1]
-    return np.array([row for row in single_cell if not is_number(grid.last_cell(row))], int)
+    return np.array([row for row in single_cell if _is_remark(grid, rows, row)], int)
 
 
-def _subtotals(grid: Grid, rows: np.ndarray) -> np.ndarray:
-    """A subtotal says so in the grid's first column."""
-    has_caption = matches(grid.columns[0], _SUBTOTAL_CAPTION)
-    return rows[has_caption[rows]]
-
-
-def _ends_with_total(grid: Grid, rows: np.ndarray) -> bool:
-    """The last row is a total if it starts with such a caption, or else if its numbers sum up the rows above.
-
-    A caption that occurs twice in its column is a name like any other, as that of the firm Total.
-    """
-    if len(rows) <= _FEWEST_ROWS_ABOVE_TOTAL:
+def _is_remark(grid: Grid, rows: np.ndarray, row: int) -> bool:
+    """A row's only cell is data if it is a number, a category of its column, or an id like those around it."""
+    text = grid.last_cell(row)
+    if is_number(text):
         return False
-    cells = grid.cells(rows[-1])
-    position = next(position for position, cell in enumerate(cells) if cell)
-    caption = cells[position]
-    if _TOTAL_CAPTION.fullmatch(to_word(caption)):
-        occurrences = pc.sum(pc.equal(grid.columns[position], caption)).as_py()
-        return occurrences == 1
-    return _ends_with_sums(grid, rows, cells)
+    place = np.searchsorted(rows, row)
+    near = rows[max(place - _NEIGHBOURS, 0) : place + _NEIGHBOURS]
+    near = near[grid.filled[near] > 1]
+    column = grid.columns[grid.ends[row] - 1]
+    above = column.take(near[near < row]).to_pylist()
+    below = column.take(near[near > row]).to_pylist()
+    others = above + below
 
-
-def _ends_with_sums(grid: Grid, rows: np.ndarray, last_cells: list[str]) -> bool:
-    """Tell whether the last row has several numbers other than zero, and each is the sum of its column."""
-    totals = []
-    for column, cell in zip(grid.columns, last_cells, strict=True):
-        number = parse_number(cell)
-        if number and number.value != 0:
-            totals.append((column, number.unit))
-    if len(totals) < _FEWEST_SUMMED_COLUMNS:
-        return False
-    return all(_column_ends_with_sum(column, unit, rows) for column, unit in totals)
-
-
-def _column_ends_with_sum(column: pa.ChunkedArray, unit: str, rows: np.ndarray) -> bool:
-    values = parse_numbers(column, decimal_mark(column) or ".", unit).values[rows]
-    summands = values[:-1]
-    total = values[-1]
-    if np.count_nonzero(summands) < _FEWEST_SUMMANDS:
-        return False
-    return bool(np.isclose(np.nansum(summands), total, rtol=_SUM_TOLERANCE, atol=0))
+    has_all_fields = grid.widths is None or grid.widths[row] > 1
+    if text in others:
+        is_heading = below[:1] == [text] and text not in above
+        return is_heading or not has_all_fields
+    is_like_ids = len(set(others)) == len(others) and shape_of(text) in map(shape_of, others)
+    has_digit = any(character.isdigit() for character in text)
+    return not (is_like_ids and (has_all_fields or has_digit))
 
 
 def _repeated_headers(grid: Grid, rows: np.ndarray, header_row: int) -> np.ndarray:

@@ -34,7 +34,9 @@ def reconcile_widths(
 
     # Fields that are empty all the way down, as after a separator at the header's end, need not be there.
     used_width = max(ends.max(), grid.ends[header_row or 0])
-    _check_rows(widths, ends, min(width, used_width), rows + 1, notes)
+    width = min(width, used_width)
+    _check_long_rows(rows[ends > width] + 1, width)
+    _check_short_rows(grid, rows, widths, width, notes)
     return names
 
 
@@ -44,18 +46,24 @@ def _starts_with_row_names(grid: Grid, rows: np.ndarray) -> bool:
     return all(cell == str(position) or not is_number(cell) for position, cell in enumerate(cells, 1))
 
 
-def _check_rows(widths: np.ndarray, ends: np.ndarray, width: int, row_numbers: np.ndarray, notes: list[str]) -> None:
-    """Refuse a row with cells beyond the width, and a last row that alone stops early. Name other short rows."""
-    too_long = row_numbers[ends > width]
+def _check_long_rows(too_long: np.ndarray, width: int) -> None:
     if len(too_long) > 0:
         raise ValueError(
             f"row {too_long[0]} has more than the {width} fields of the table's first row. "
             "Put quotes around cells that hold the separator, or give --separator or --header-row."
         )
 
-    too_short = row_numbers[widths < width]
-    last = row_numbers[-1]
-    if too_short.tolist() == [last]:
-        raise ValueError(f"its last row, {last}, has {widths[-1]} of {width} fields. Is the file cut off?")
-    if len(too_short) > 0:
-        notes.append(f"Fewer than {width} fields, so the last cells count as missing: {name_rows(too_short)}.")
+
+def _check_short_rows(grid: Grid, rows: np.ndarray, widths: np.ndarray, width: int, notes: list[str]) -> None:
+    """Refuse a last row that stops early, if it is the only one, or lacks its line end too. Name other short rows."""
+    too_short = rows[widths < width] + 1
+    if len(too_short) == 0:
+        return
+    if widths[-1] < width:
+        problem = f"its last row, {rows[-1] + 1}, has {widths[-1]} of {width} fields. Is the file cut off?"
+        if len(too_short) == 1:
+            raise ValueError(problem)
+        is_unfinished = grid.ends_mid_line and rows[-1] == len(grid.filled) - 1
+        if is_unfinished and widths[-1] < np.median(widths):
+            raise ValueError(f"{problem} If it is whole, end that line with a line break.")
+    notes.append(f"Fewer than {width} fields, so the last cells count as missing: {name_rows(too_short)}.")
