@@ -66,7 +66,22 @@ def test_run_json_has_the_metrics_only_where_there_are_labels(saved):
     labelled, plain = (json.loads(Path(folder, "run.json").read_text()) for folder in (saved, "plain"))
     released = json.loads((ROOT / "tests/stored/v1/run-none/run.json").read_text())
     assert list(plain) == list(released)
-    assert list(labelled) == [*released, "auroc", "average_precision"]
+    assert list(labelled) == [*released, "auroc", "average_precision", "false_alarms", "anomalies_caught"]
+
+
+def test_with_labels_the_summary_counts_false_alarms_and_anomalies_caught(capsys):
+    table = frame()
+    table.loc[:2, "fault"] = 1  # three ordinary rows, which nothing can catch
+    table.to_csv("pumps.csv", index=False)
+    assert main(["detect", "pumps.csv", "--label", "fault", "--alarm-rate", "0.03", "--out", "run"]) == 0
+    result = scores("run")
+    caught = len(result.query("anomaly == 1 and label == 1"))
+    false_alarms = len(result.query("anomaly == 1 and label == 0"))
+    assert (caught, false_alarms) == (1, 5)
+    summary = json.loads(Path("run/run.json").read_text())
+    assert (summary["anomalies_caught"], summary["false_alarms"]) == (caught, false_alarms)
+    line = "Caught 1 of 4 labelled anomalies (25.0%), with false alarms on 5 of 196 normal rows (2.6%)."
+    assert line in capsys.readouterr().out
 
 
 def test_a_new_process_scores_a_new_file_by_column_name(saved):

@@ -3,7 +3,7 @@
 import pytest
 import torch
 from lightning.pytorch import Trainer, seed_everything
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, IterableDataset
 
 from torch_mcde.lightning import (
     LatentAnomalyDetector,
@@ -20,6 +20,27 @@ def sheet(rows, seed=0):
 def labelled():
     odd = 2 * torch.randn(20, 16, generator=torch.Generator().manual_seed(2))
     return torch.cat([sheet(100, seed=1), odd]), (torch.arange(120) >= 100).long()
+
+
+class Stream(IterableDataset):
+    def __init__(self, rows):
+        self.rows = rows
+
+    def __iter__(self):
+        return iter(self.rows)
+
+
+def stored(loader=None, *, datamodule=None, input_key=None, **options):
+    """The rows that a detector without an encoder stores."""
+    detector = LatentAnomalyDetector("none", input_key=input_key)
+    trainer(**options).fit(detector, loader, datamodule=datamodule)
+    return detector.scorer.density.points
+
+
+def assert_density_is_of_its_encoder(detector, x):
+    torch.testing.assert_close(detector.scorer.density.points, detector.encode(x).detach(), rtol=1e-4, atol=1e-4)
+    own, new = detector.fitted_scores(), detector.score(x)
+    torch.testing.assert_close(own["reconstruction"], new["reconstruction"], rtol=1e-4, atol=1e-4)
 
 
 def trainer(**options):

@@ -28,6 +28,17 @@ def test_only_the_scored_file_needs_the_label_column(tmp_path):
         TableDataModule(train, test_path=test, label="fault").train_dataloader()
 
 
+def test_the_label_is_matched_by_its_whole_name(tmp_path):
+    train, test = tmp_path / "train.csv", tmp_path / "test.csv"
+    train.write_text("a,default_rate\n1.5,2\n3.5,1\n2.5,7\n")
+    test.write_text("fault,default_rate,a\n0,2,1.5\n1,9,0.5\n")
+    assert TableDataModule(train, test_path=test, label="fault").train_table.names == ["a", "default_rate"]
+
+    train.write_text("a,Is Fault\n1.5,7\n3.5,3\n2.5,3\n")
+    with pytest.raises(ValueError, match="which of the labels"):
+        TableDataModule(train, test_path=test, label="is_fault").train_dataloader()
+
+
 def test_the_digits_are_fitted_on_normal_rows_and_scored_on_others():
     data = DigitsDataModule(anomaly=3)
     assert not data.train_table.labels.any()

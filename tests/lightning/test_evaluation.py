@@ -1,7 +1,10 @@
 """The Trainer's validate, test and predict."""
 
+import copy
+
 import pytest
 import torch
+from lightning.pytorch import Callback
 from sklearn.metrics import average_precision_score, roc_auc_score
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -47,3 +50,44 @@ def test_only_the_very_training_rows_count_as_them(fitted):
     assert not fitted.was_fitted_on(row_keys(x[1:]))
     assert not fitted.was_fitted_on(row_keys(sheet(200, seed=1)))
     assert not LatentAnomalyDetector().was_fitted_on(row_keys(x))
+
+
+def test_class_labels_give_no_auroc_even_where_some_batches_look_binary(fitted):
+    x, _ = labelled()
+    classes = torch.arange(120) // 20
+    loader = DataLoader(TensorDataset(x, classes), batch_size=40)
+    with pytest.warns(UserWarning, match="not all 0 or 1"):
+        (logged,) = trainer().test(fitted, loader, verbose=False)
+    assert set(logged) == {"test_flagged", "test_reconstruction"}
+    assert torch.equal(trainer().predict(fitted, loader)[0]["label"], classes)
+
+
+def test_each_of_several_loaders_has_its_own_results():
+    x, labels = labelled()
+    other = sheet(50, seed=7)
+    loaders = [DataLoader(other, 32), DataLoader(TensorDataset(x, labels), 32)]
+    run = trainer(max_epochs=1)
+    detector = fit(sheet(200), run=run, validation=loaders)
+    logged = {"val": dict(run.callback_metrics), "test": run.test(detector, loaders, verbose=False)[0]}
+    for stage, metrics in logged.items():
+        errors = detector.score(other)["reconstruction"]
+        assert metrics[f"{stage}_reconstruction/dataloader_idx_0"] == pytest.approx(errors.mean())
+        assert metrics[f"{stage}_auroc/dataloader_idx_1"] == pytest.approx(roc_auc_score(labels, detector(x)))
+        assert f"{stage}_auroc/dataloader_idx_0" not in metrics
+
+    (first,), (second,) = run.predict(detector, loaders)
+    torch.testing.assert_close(first["score"], detector(other))
+    torch.testing.assert_close(second["score"], detector(x))
+    assert "val_flagged" in run.validate(detector, loaders[0], verbose=False)[0]
+
+
+def test_an_interrupted_validation_leaves_nothing_for_the_next(fitted):
+    class Break(Callback):
+        def on_validation_batch_end(self, *_):
+            raise ArithmeticError
+
+    detector, x = copy.deepcopy(fitted), sheet(50, seed=3)
+    with pytest.raises(ArithmeticError):
+        trainer(callbacks=[Break()]).validate(detector, DataLoader(x + 50, 32))
+    (logged,) = trainer().validate(detector, DataLoader(x, 32), verbose=False)
+    assert logged["val_reconstruction"] == pytest.approx(detector.score(x)["reconstruction"].mean())

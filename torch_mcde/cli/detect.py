@@ -70,16 +70,29 @@ def _fit(args: DetectArguments, scratch: Path, out: Path) -> tuple[LatentAnomaly
         cli.config.model.alarm_rate = args.alarm_rate
     cli.config.trainer.default_root_dir = str(out.resolve())  # where test and predict look for the checkpoint
 
+    if "encoder" not in cli.model.hparams:
+        warnings.warn(_own_encoder_advice(out), stacklevel=1)
+
     table = data.test_table  # a bad file is refused before the training
     cli.trainer.fit(cli.model, datamodule=data)
     cli.trainer.save_checkpoint(scratch / run_folder.CHECKPOINT, weights_only=False)
-    (scratch / run_folder.CONFIG).write_text(cli.parser.dump(cli.config, skip_none=False), encoding="utf-8")
+    (scratch / run_folder.CONFIG).write_text(cli.parser.dump(cli.config, skip_unset=False), encoding="utf-8")
     return cli.model, table
+
+
+def _own_encoder_advice(run: Path) -> str:
+    config = run / run_folder.CONFIG if run.suffix != ".ckpt" else f"YAML --ckpt_path {run}"
+    return (
+        "The run's encoder is a module of your own, which --run cannot build, since it runs no code from a saved run. "
+        f"Score other rows with: torch-mcde predict --config {config} --data.test_path FILE"
+    )
 
 
 def _load(args: DetectArguments, run: Path, file: Path) -> tuple[LatentAnomalyDetector, Table]:
     """Return a saved detector, and the file's rows in the columns that it was fitted on."""
     checkpoint = run_folder.load_checkpoint(run)
+    if "encoder" not in checkpoint["hyper_parameters"]:
+        raise ValueError(f"{run} cannot be opened. {_own_encoder_advice(run)}")
     detector = LatentAnomalyDetector(**checkpoint["hyper_parameters"])
     detector.load_state_dict(checkpoint["state_dict"])
     if args.alarm_rate is not None:

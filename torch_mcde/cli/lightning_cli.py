@@ -6,9 +6,11 @@ from typing import Any
 
 import torch
 from lightning.pytorch import LightningDataModule, Trainer
+from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 from torch_mcde.cli.console import StepBar
+from torch_mcde.cli.fit_folder import SaveConfigOnce, newest_checkpoint
 from torch_mcde.cli.run_folder import CHECKPOINT, SCORES, load_checkpoint, save_scores
 from torch_mcde.cli.staging import staged
 from torch_mcde.lightning import LatentAnomalyDetector
@@ -33,6 +35,7 @@ class DetectorCLI(LightningCLI):
             LatentAnomalyDetector,
             LightningDataModule,
             subclass_mode_data=True,
+            save_config_callback=SaveConfigOnce,
             args=args,
             run=run,
             seed_everything_default=0,
@@ -68,8 +71,7 @@ class DetectorCLI(LightningCLI):
         if config.ckpt_path is None:
             if command == "fit":
                 return
-            root = Path(config.trainer.default_root_dir or ".")
-            config.ckpt_path = str(_newest_checkpoint(root))
+            config.ckpt_path = str(newest_checkpoint(config.trainer))
             print(f"Using {config.ckpt_path}", file=sys.stderr)
 
         options = load_checkpoint(Path(config.ckpt_path))["hyper_parameters"]
@@ -79,6 +81,8 @@ class DetectorCLI(LightningCLI):
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         is_detect = self.subcommand is None
+        if self._has_checkpoint_callback():
+            kwargs["enable_checkpointing"] = True  # it is off only so that Lightning adds no callback of its own
         if is_detect or self.subcommand == "predict":  # these write only what --out names
             self.save_config_callback = None
             kwargs["logger"] = False
@@ -93,8 +97,16 @@ class DetectorCLI(LightningCLI):
             }
         return super().instantiate_trainer(**kwargs)
 
+    def _has_checkpoint_callback(self) -> bool:
+        callbacks = self._get(self.config_init, "trainer").get("callbacks")
+        if not isinstance(callbacks, list):
+            callbacks = [callbacks]
+        return any(isinstance(callback, Checkpoint) for callback in callbacks)
+
     def after_fit(self) -> None:
-        path = Path(self.trainer.log_dir or ".", CHECKPOINT)
+        if self.config.fit.trainer.fast_dev_run:  # the other commands must not take a trial for the newest fit
+            return
+        path = Path(self.trainer.log_dir or self.trainer.default_root_dir, CHECKPOINT)
         self.trainer.save_checkpoint(path)
         self.trainer.print(f"Saved {path}")
 
@@ -103,19 +115,12 @@ class DetectorCLI(LightningCLI):
         if not isinstance(self.datamodule, RowsDataModule):
             raise ValueError("predict needs one of torch_mcde's data modules. With your own, call Trainer.predict.")
         kwargs["return_predictions"] = True
-        batches: Any = self.trainer.predict(**kwargs)
         if not self.trainer.is_global_zero:
+            self.trainer.predict(**kwargs)
             return
-        result = batches[0]  # the detector joins them into one
         path = Path(self.config.predict.out)
         with staged(path.parent, [path.name], overwrite=self.config.predict.overwrite) as scratch:
+            batches: Any = self.trainer.predict(**kwargs)
+            result = batches[0]  # the detector joins them into one
             save_scores(scratch / path.name, self.datamodule.test_table, result)
         print(f"Saved {path}")
-
-
-def _newest_checkpoint(root: Path) -> Path:
-    """Return the newest of the checkpoints that `detect` and `fit` have saved under this folder."""
-    found = [*root.glob(CHECKPOINT), *root.glob(f"lightning_logs/*/{CHECKPOINT}")]
-    if not found:
-        raise FileNotFoundError(f"There is no checkpoint in {root}. Run fit first, or give --ckpt_path.")
-    return max(found, key=lambda path: path.stat().st_mtime)

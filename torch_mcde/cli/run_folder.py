@@ -21,6 +21,8 @@ PICTURE = "report.png"
 SUMMARY = "run.json"
 FILES = (CHECKPOINT, CONFIG, SCORES, PICTURE, SUMMARY)
 
+_KEYS_THAT_NEED_LABELS = ("auroc", "average_precision", "false_alarms", "anomalies_caught")  # left out, never null
+
 
 def new_folder(name: str) -> Path:
     """Return runs/NAME, or else the first of runs/NAME-2, runs/NAME-3, ... that does not exist."""
@@ -47,9 +49,9 @@ def save_scores(path: Path, table: Table, result: Scores, reasons: dict[int, str
 def save_summary(path: Path, summary: Summary) -> None:
     """Write run.json, which also carries the folder's format version."""
     content = {"format_version": FORMAT_VERSION, **dataclasses.asdict(summary)}
-    if summary.auroc is None:  # the format has these keys only where they have values
-        del content["auroc"]
-        del content["average_precision"]
+    for key in _KEYS_THAT_NEED_LABELS:
+        if content[key] is None:
+            del content[key]
     path.write_text(json.dumps(content, indent=2) + "\n")
 
 

@@ -1,7 +1,7 @@
 """Autoencoders: each maps rows to latents and says what it fails to reconstruct."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -182,7 +182,11 @@ class VariationalAutoencoder(Denoising):
 
 
 # The names that a detector takes for its encoder.
-AUTOENCODERS = {"mlp": MLPAutoencoder, "conv": ConvAutoencoder, "vae": VariationalAutoencoder}
+AUTOENCODERS: dict[str, Callable[..., Denoising]] = {
+    "mlp": MLPAutoencoder,
+    "conv": ConvAutoencoder,
+    "vae": VariationalAutoencoder,
+}
 
 
 def _perceptron(inputs: int, outputs: int) -> nn.Sequential:

@@ -7,7 +7,9 @@ from typing import NotRequired, TypedDict
 import torch
 from torch import Tensor, nn
 
-from torch_mcde.encoders.autoencoders import Autoencoder
+from torch_mcde.encoders.autoencoders import Autoencoder, Denoising
+
+Rows = Tensor | dict[str, Tensor]  # `(N, ...)`, or several such inputs that a frozen module takes by keyword
 
 
 class Encoding(TypedDict):
@@ -17,34 +19,94 @@ class Encoding(TypedDict):
     error: NotRequired[Tensor]  # (N,), the mean squared residual, where there is a decoder
 
 
-def encode(encoder: nn.Module, x: Tensor) -> Encoding:
+def encode(encoder: nn.Module, x: Rows) -> Encoding:
     """Return the latents of `(N, ...)` rows and, from an `Autoencoder`, their reconstruction errors."""
     check_finite(x)
-    with _eval_mode(encoder), torch.autocast(x.device.type, enabled=False):
-        z = encoder(x)
-        encoding = Encoding(latent=z.unsqueeze(-1).flatten(1))  # an output of shape (N,) is one latent
+    device = _inputs(x)[0].device
+    with _eval_mode(encoder), torch.autocast(device.type, enabled=False):
         if isinstance(encoder, Autoencoder):
-            encoding["error"] = encoder.residuals(x, z).square().flatten(1).mean(1)
-            _check_output(encoding["error"])
-    _check_output(encoding["latent"])
-    return encoding
+            assert isinstance(x, Tensor)
+            return _encode_and_reconstruct(encoder, _in_dtype_of(encoder, x))
+        return Encoding(latent=_as_latents(_run_frozen(encoder, x)))
 
 
 def residuals(autoencoder: Autoencoder, x: Tensor) -> Tensor:
     """Return what the autoencoder fails to reconstruct of each value, in the shape of `x`."""
+    x = _in_dtype_of(autoencoder, x)
     with _eval_mode(autoencoder):
-        return autoencoder.residuals(x, autoencoder(x))
+        return _at_least_float32(autoencoder.residuals(x, autoencoder(x)))
 
 
-def check_finite(x: Tensor) -> None:
+def check_finite(x: Rows) -> None:
     """Refuse rows that no encoder can take."""
-    if not x.isfinite().all():
-        raise ValueError("The rows hold NaN or infinite values.")
+    for part in _inputs(x):
+        if part.layout != torch.strided:
+            raise ValueError("The rows are sparse. Make them dense first, with to_dense().")
+        if not part.isfinite().all():
+            raise ValueError(f"The rows hold NaN or infinite values, as {part.dtype}.")
+
+
+def _inputs(x: Rows) -> list[Tensor]:
+    return [x] if isinstance(x, Tensor) else list(x.values())
+
+
+def _encode_and_reconstruct(autoencoder: Autoencoder, x: Tensor) -> Encoding:
+    z = autoencoder(x)
+    error = _at_least_float32(autoencoder.residuals(x, z)).square().flatten(1).mean(1)
+    _check_output(error)
+    return Encoding(latent=_as_latents(z), error=error)
+
+
+def _run_frozen(module: nn.Module, x: Rows) -> Tensor:
+    with _without_weight_gradients(module):
+        if isinstance(x, Tensor):
+            z = module(_in_dtype_of(module, x))
+        else:
+            z = module(**{name: _in_dtype_of(module, part) for name, part in x.items()})
+    if not isinstance(z, Tensor):
+        raise ValueError(
+            f"The encoder must return a tensor, not {type(z).__name__}. Wrap it in a module that picks or pools one."
+        )
+    return z
+
+
+def _as_latents(z: Tensor) -> Tensor:
+    _check_output(z)
+    return z.unsqueeze(-1).flatten(1)  # an output of shape (N,) is one latent
+
+
+def _in_dtype_of(module: nn.Module, x: Tensor) -> Tensor:
+    """Follow a user's module that was converted to half or double precision, as a Trainer's batches do."""
+    if isinstance(module, Denoising) or not x.is_floating_point():  # the built-in ones standardise first
+        return x
+    weight = next(module.parameters(), None)
+    if weight is None or not weight.is_floating_point() or weight.dtype == torch.float32:
+        return x
+    return x.to(weight.dtype)
+
+
+def _at_least_float32(x: Tensor) -> Tensor:
+    return x.to(torch.promote_types(x.dtype, torch.float32))
 
 
 def _check_output(values: Tensor) -> None:
     if not values.isfinite().all():
         raise ValueError("The encoder gives NaN or infinite values. Try a lower learning_rate.")
+
+
+@contextlib.contextmanager
+def _without_weight_gradients(module: nn.Module) -> Iterator[None]:
+    """Freeze a module for one call: it is the caller's, who may train it elsewhere. Its input keeps its gradient."""
+    trainable = []
+    if torch.is_grad_enabled():
+        trainable = [weight for weight in module.parameters() if weight.requires_grad]
+    try:
+        for weight in trainable:
+            weight.requires_grad_(False)
+        yield
+    finally:
+        for weight in trainable:
+            weight.requires_grad_(True)
 
 
 @contextlib.contextmanager

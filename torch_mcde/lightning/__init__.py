@@ -5,11 +5,18 @@
 | File | Job |
 |---|---|
 | `options` | Checks the detector's arguments. |
-| `batches`, `training_rows` | Find the rows in a user's batch, and in the training loader. |
+| `unpacking`, `queries` | Find the rows and labels in a user's batch, and check the rows that `score` is given. |
+| `training_rows` | Reads the training loader's rows as the training step sees them, with the next four. |
+| `sources`, `samplers` | Read a loader again by index or as a stream, and say which indices it draws. |
+| `limits`, `batch_hooks` | Say how far an epoch goes, and run Lightning's batch hooks. |
+| `preparation` | Sizes and scales a built-in autoencoder. |
 | `holdout`, `optimization` | Say which rows the autoencoder trains on, and how. |
-| `fitting` | Fits the density on the training rows' latents. |
+| `ownership` | Keeps the Trainer away from the density and from a frozen encoder. |
+| `precision`, `averaging` | Follow the Trainer's precision, and its weight averaging. |
+| `fitting` | Follows one fit, and fits the density on the training rows' latents. |
 | `scoring` | Turns latents into scores, p-values and flags. |
 | `evaluation`, `metrics` | Join an epoch's results, and measure them against labels. |
+| `batches` | Joins and selects batches of results. |
 | `distributed` | Exchanges rows between processes. |
 | `data/` | Holds the data modules. |
 """

@@ -1,4 +1,4 @@
-"""Batches: the rows in those that users give, and the joining of those that the detector returns."""
+"""The size of the batches that the detector scores, and the joining of those that it returns."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar, cast
@@ -12,23 +12,6 @@ Columns = TypeVar("Columns", bound=Mapping[str, Any])
 # The most that one batch holds when rows are scored. They bound the memory of an encoder's activations.
 _MAX_VALUES = 2**21
 _MAX_ROWS = 2**15
-
-
-def rows_of(batch: Any) -> Tensor:
-    """Return the `(N, ...)` rows of a batch, which is a tensor or a pair (rows, labels)."""
-    rows = batch[0] if isinstance(batch, tuple | list) else batch
-    if not isinstance(rows, Tensor):
-        raise ValueError(f"A batch must be a tensor or a pair (rows, labels), not {type(rows).__name__}.")
-    if rows.ndim == 1:
-        return rows.unsqueeze(1)
-    return rows
-
-
-def labels_of(batch: Any) -> Tensor | None:
-    """Return the labels of a batch, if it has any."""
-    if isinstance(batch, tuple | list) and len(batch) > 1:
-        return batch[1]
-    return None
 
 
 def scoring_batch_size(x: Tensor) -> int:

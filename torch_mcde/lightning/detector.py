@@ -1,41 +1,41 @@
 """The Lightning module that trains an encoder and scores rows by the density of their latents."""
 
-import math
-from typing import Any, Literal
+from collections.abc import Iterator
+from typing import Any, Literal, cast
 
 import torch
 from lightning.pytorch import LightningModule
+from lightning.pytorch.utilities import move_data_to_device
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 
 from torch_mcde.encoders.autoencoders import AUTOENCODERS, Autoencoder, Denoising
 from torch_mcde.encoders.encoding import Encoding, encode
-from torch_mcde.encoders.loss import training_loss
-from torch_mcde.inputs import MIN_ROWS, check_share
-from torch_mcde.lightning.batches import labels_of, rows_of, to_cpu
-from torch_mcde.lightning.distributed import broadcast_buffers
-from torch_mcde.lightning.evaluation import Predictions, epoch_metrics, join_steps
-from torch_mcde.lightning.fitting import encode_training_rows, fit_scorer, weight_sums
-from torch_mcde.lightning.holdout import Holdout
-from torch_mcde.lightning.optimization import adam_with_cosine_decay, zero_loss
-from torch_mcde.lightning.options import check_options, has_decoder
+from torch_mcde.inputs import check_share, eager
+from torch_mcde.lightning import averaging, ownership, preparation
+from torch_mcde.lightning.evaluation import EvaluatedModule, Predictions
+from torch_mcde.lightning.fitting import Fit
+from torch_mcde.lightning.optimization import adam_with_cosine_decay, step_loss, trainable_weights, zero_loss
+from torch_mcde.lightning.options import check_options
+from torch_mcde.lightning.precision import check_precision, full_precision, round_as_in_fit
+from torch_mcde.lightning.queries import as_batch
 from torch_mcde.lightning.scoring import Scores, Scoring
-from torch_mcde.lightning.training_rows import TrainingRows
+from torch_mcde.lightning.unpacking import BatchFormat, keys_of
 from torch_mcde.outliers import OutlierScorer
-from torch_mcde.outliers.row_keys import fingerprint, row_keys
-from torch_mcde.outliers.signals import FittedSignals, SignalName, stack_signals
-from torch_mcde.state import NotFittedError, Stored
+from torch_mcde.outliers.row_keys import fingerprint
+from torch_mcde.outliers.signals import FittedSignals, SignalName
+from torch_mcde.state import NotFittedError, Stored, formats
 
 _NOT_FITTED = "The detector is not fitted. Call Trainer.fit, or load a checkpoint."
 
 
-class LatentAnomalyDetector(Stored, LightningModule):
+class LatentAnomalyDetector(Stored, EvaluatedModule):
     """Train an autoencoder, fit a density on its latents, and score rows. Higher is more anomalous.
 
     The combined score is `(2 d + e) / 3`. There `d` is the scorer's score of a row's latents and `e` is the root
     of its mean squared reconstruction error, each standardised by the held-out rows.
 
-    A batch is a tensor of rows or a pair (rows, labels). Labels (1 = anomaly) only serve the metrics.
+    A batch is a tensor of rows, a tuple (rows, labels, ...) or a mapping. Labels (1 = anomaly) only serve the metrics.
 
     Args:
         encoder: The name of a built-in autoencoder, which takes its shape from the data; "none", for rows
@@ -48,6 +48,8 @@ class LatentAnomalyDetector(Stored, LightningModule):
             on. They set the threshold.
         nll_weight: The weight of the latents' negative log-likelihood in the training loss.
         learning_rate: Adam's first learning rate, which falls to zero along a cosine.
+        input_key: The key or position of the rows in a batch, where that is not obvious. A list of keys gives a
+            frozen module several inputs, by keyword.
 
     Examples:
         >>> from lightning.pytorch import Trainer
@@ -60,15 +62,15 @@ class LatentAnomalyDetector(Stored, LightningModule):
         tensor([False,  True])
     """
 
-    # Checkpoints hold these three by their names.
-    _saved = ("_kind", "_shape", "_checksum")
+    # Checkpoints hold these by their names.
+    _saved = ("_kind", "_shape", "_checksum", "_precision")
     _kind: str  # the encoder's name, or the name of its class
     _shape: list[int] | None  # of one row, from the first fit on
     _checksum: int | None  # the fingerprint of the fitted rows; None unless the density fits the encoder
+    _precision = "32-true"  # the Trainer's, in the last fit
 
-    # `setup` makes these for each fit.
-    _holdout: Holdout
-    _fitted_weight_sums: list[float] | None  # of the encoder, when the density was last fitted
+    _derived = ("_fit",)
+    _fit: Fit | None  # from the start of a fit's training, until another state is loaded
 
     # Passes over the hook of `Stored`: unlike a density, an encoder may run in half precision.
     _apply = LightningModule._apply  # noqa: SLF001
@@ -84,10 +86,17 @@ class LatentAnomalyDetector(Stored, LightningModule):
         holdout: float = 0.25,
         nll_weight: float = 0.0,
         learning_rate: float = 3e-3,
+        input_key: str | int | list[str] | None = None,
     ) -> None:
         super().__init__()
         check_options(
-            encoder, latent_dim=latent_dim, signal=signal, alarm_rate=alarm_rate, holdout=holdout, nll_weight=nll_weight
+            encoder,
+            latent_dim=latent_dim,
+            signal=signal,
+            alarm_rate=alarm_rate,
+            holdout=holdout,
+            nll_weight=nll_weight,
+            input_key=input_key,
         )
         if isinstance(encoder, nn.Module):
             self.save_hyperparameters(ignore=["scorer", "encoder"])
@@ -97,18 +106,14 @@ class LatentAnomalyDetector(Stored, LightningModule):
             self.save_hyperparameters(ignore=["scorer"])
             self._kind = str(encoder)
             self.encoder = nn.Identity()  # a named autoencoder replaces it once the rows' shape is known
-        if not has_decoder(encoder):
-            self.encoder.requires_grad_(False)
 
-        self.scorer = OutlierScorer(novelty=True) if scorer is None else scorer
-        self.scorer.requires_grad_(False)
+        self.scorer = OutlierScorer(novelty=True).requires_grad_(False) if scorer is None else scorer
         self.calibration = FittedSignals()
         # Lightning takes no step and saves no checkpoint, and DDP refuses, unless something is trainable.
         self._idle = nn.Parameter(torch.zeros(()))
         self._shape = None
         self._checksum = None
-        self._fitted_weight_sums = None
-        self._outputs: list[Predictions] = []  # of the steps of a validation or test epoch
+        self._steps = {}
 
     # Scores
 
@@ -125,13 +130,14 @@ class LatentAnomalyDetector(Stored, LightningModule):
         """Score new rows against the held-out ones.
 
         Args:
-            x: `(N, ...)` rows, in the shape of the training rows.
+            x: `(N, ...)` rows, as the training step gets them: no batch hook runs here.
 
         Returns:
             A dict of `(N,)` tensors: `score`, `p_value`, `anomaly`, `density` and, with a decoder,
                 `reconstruction`, the mean squared error.
         """
-        return self._scoring().new_rows(self._encode(x))
+        with full_precision(self.device):
+            return self._scoring().new_rows(self._encode(x))
 
     def fitted_scores(self) -> Scores:
         """Return the same as `score` for the training rows, each scored and ranked among the others."""
@@ -164,146 +170,150 @@ class LatentAnomalyDetector(Stored, LightningModule):
             raise NotFittedError(_NOT_FITTED)
         return Scoring(self.scorer, self.calibration, self.hparams["signal"], self.alarm_rate)
 
-    def _encode(self, x: Tensor) -> Encoding:
+    def _encode(self, x: Any) -> Encoding:
+        rows = move_data_to_device(self._format().rows(as_batch(x)), self.device)
+        return encode(self.encoder, round_as_in_fit(rows, self._precision))
+
+    def _format(self) -> BatchFormat:
         if self._shape is None:
             raise NotFittedError(_NOT_FITTED)
-        x = rows_of(torch.as_tensor(x, device=self.device))
-        if list(x.shape[1:]) != self._shape:
-            raise ValueError(f"The detector takes rows of shape {self._shape}, not {list(x.shape[1:])}.")
-        return encode(self.encoder, x)
+        return BatchFormat(self.hparams.get("input_key"), self._shape)
 
     # Training
 
+    def parameters(self, recurse: bool = True) -> Iterator[nn.Parameter]:
+        """Yield what the Trainer may clear or average: neither the density, which changes size, nor a frozen module."""
+        return ownership.trained(self.encoder, self.named_parameters(recurse=recurse))
+
+    def buffers(self, recurse: bool = True) -> Iterator[Tensor]:
+        """Yield the buffers that go with `parameters`."""
+        return ownership.trained(self.encoder, self.named_buffers(recurse=recurse))
+
     def setup(self, stage: str) -> None:
-        """Before a fit, size the autoencoder by the training rows and choose those it must not see."""
+        """Before its first fit, size and scale a built-in autoencoder by the training rows."""
         if stage != "fit":
             return
-        rows = TrainingRows.of(self.trainer)
-        if len(rows) < MIN_ROWS:
-            raise ValueError(f"The detector needs at least three rows (got {len(rows)}).")
-        self._fitted_weight_sums = None
-        is_first_fit = self._shape is None
-        self._shape = self._shape or rows.row_shape()
-        self._build_named_autoencoder()
-
-        share = self.hparams["holdout"] if isinstance(self.encoder, Autoencoder) else 0
-        self._holdout = Holdout(rows.keys(), share)
-        if is_first_fit and isinstance(self.encoder, Denoising):
-            sample = rows.sample(among=~self._holdout.mask, row_size=math.prod(self._shape))
-            self.encoder.scaling.fit(sample)
+        self._fit = None
+        is_named = self._kind in AUTOENCODERS
+        trains = is_named or bool(trainable_weights(self.encoder))
+        check_precision(self.trainer, trains=trains)
+        if self._shape is None and trains and (is_named or isinstance(self.encoder, Denoising)):
+            rows = preparation.early_rows(self.trainer, self.hparams.get("input_key"))
+            self._build_named_autoencoder(rows.format.row_shape)
+            preparation.fit_scaling(cast(Denoising, self.encoder), rows, self.hparams["holdout"])
+            self._shape = rows.format.row_shape
+            averaging.restart_averages(self.trainer)
+        ownership.hide_from_ddp(self, self.encoder)
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
-        weights = [self._idle, *self._trainable_weights()]
+        weights = [self._idle, *trainable_weights(self.encoder)]
         return adam_with_cosine_decay(weights, self.hparams["learning_rate"], self.trainer.estimated_stepping_batches)
 
+    def on_train_start(self) -> None:
+        self._start_fit()
+
+    def on_train_epoch_start(self) -> None:
+        if self._fit is not None and self.trainer.reload_dataloaders_every_n_epochs:
+            self._fit.follow_loader()
+
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        fit = self._fit or self._start_fit()
         idle_loss = zero_loss([self._idle])
-        if not isinstance(self.encoder, Autoencoder) or not self._trainable_weights():
+        if not isinstance(self.encoder, Autoencoder) or not trainable_weights(self.encoder):
             self.trainer.should_stop = True
             return idle_loss
 
         self._checksum = None  # from here on, the density is of other weights
-        x = self._holdout.remove(rows_of(batch))
-        if len(x) > 0:
-            loss = training_loss(self.encoder, x, self.hparams["nll_weight"])
-        else:
-            loss = zero_loss(self._trainable_weights())
-        self.log("train_loss", loss, prog_bar=True, batch_size=len(x))
+        x = fit.holdout.remove(cast(Tensor, fit.format.rows(batch)))
+        loss = step_loss(self.encoder, x, self.hparams["nll_weight"])
+        eager(self.log)("train_loss", loss, prog_bar=True, batch_size=len(x))  # torch.compile cannot trace it
         return loss + idle_loss
 
-    def _build_named_autoencoder(self) -> None:
-        is_built = isinstance(self.encoder, Autoencoder)
-        if is_built or self._kind not in AUTOENCODERS or self._shape is None:
-            return
-        latent_dim = min(self.hparams["latent_dim"], math.prod(self._shape))
-        with torch.inference_mode(False):  # a checkpoint may be loaded in that mode, and trained later
-            autoencoder = AUTOENCODERS[self._kind](self._shape, latent_dim=latent_dim)
-            self.encoder = autoencoder.to(self._idle.device, self._idle.dtype).train(self.training)
+    def _start_fit(self) -> Fit:
+        self._fit = Fit(self.trainer, self.encoder, self.hparams.get("input_key"), self._shape, self.hparams["holdout"])
+        self._shape = self._fit.format.row_shape
+        self._precision = str(self.trainer.precision)
+        return self._fit
 
-    def _trainable_weights(self) -> list[nn.Parameter]:
-        return [weight for weight in self.encoder.parameters() if weight.requires_grad]
+    def _build_named_autoencoder(self, shape: list[int] | None) -> None:
+        if self._kind in AUTOENCODERS and shape is not None and not isinstance(self.encoder, Autoencoder):
+            autoencoder = preparation.build_autoencoder(self._kind, shape, self.hparams["latent_dim"], like=self._idle)
+            self.encoder = autoencoder.train(self.training)
 
     # The density, which is fitted anew wherever the moving weights are used
 
     def on_validation_start(self) -> None:
-        if not self.trainer.sanity_checking and self._density_is_stale():
-            self._fit_density()
+        if not averaging.validates_average(self.trainer):  # an average is swapped in only when the epoch starts
+            self._refresh_density()
+
+    def on_validation_epoch_start(self) -> None:
+        super().on_validation_epoch_start()
+        self._refresh_density()
+
+    def on_validation_epoch_end(self) -> None:
+        super().on_validation_epoch_end()
+        self._disown_stale_density()
 
     def on_train_end(self) -> None:
-        if self._density_is_stale():
-            self._fit_density()
+        self._refresh_density()
+
+    def on_fit_end(self) -> None:
+        if self._fit is None and self.trainer.train_dataloader is not None:  # as when no step was left to take
+            self._start_fit()
+            self._refresh_density()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Pair the weights with their own density, at whatever step the checkpoint is taken."""
-        if self._density_is_stale():
-            self._fit_density()
+        is_training = self._fit is not None and not self.trainer.state.finished
+        if is_training and isinstance(self.encoder, Autoencoder) and averaging.replaces_state(checkpoint):
+            with averaging.weights_of(checkpoint, self.encoder):
+                self._refresh_density()
+                checkpoint["state_dict"] = averaging.with_density_of(checkpoint["state_dict"], self.state_dict())
+            self._disown_stale_density()
+        elif self._density_is_stale() or averaging.replaces_state(checkpoint):
+            self._refresh_density()
             checkpoint["state_dict"] = self.state_dict()
 
-    @torch.no_grad()
     def _density_is_stale(self) -> bool:
-        if self.trainer.state.fn != "fit":  # only a fit has the training rows
+        """Only a fit in this very process has the training rows. After `ddp_spawn`, the main one has none."""
+        if self._fit is None or self._fit.trainer is not self.trainer or self.trainer.state.fn != "fit":
             return False
-        return self._checksum is None or weight_sums(self.encoder) != self._fitted_weight_sums
+        return self._fit.density_is_stale(has_trained=self._checksum is None)
 
-    @torch.no_grad()
-    def _fit_density(self) -> None:
-        if self.trainer.world_size > 1:
-            broadcast_buffers(self.encoder)
-        encoding = encode_training_rows(self.trainer, self._encode)
-        density = fit_scorer(self.trainer, self.scorer, encoding["latent"].to(self.device))
-        self.calibration.fit(stack_signals(density, encoding.get("error")), self._holdout.mask)
-        self._checksum = fingerprint(encoding["key"])
-        self._fitted_weight_sums = weight_sums(self.encoder)
+    def _refresh_density(self) -> None:
+        if self._fit is not None and self._density_is_stale():
+            self._checksum = None  # until the fit has succeeded
+            self._checksum = self._fit.fit_density(self.scorer, self.calibration)
+
+    def _disown_stale_density(self) -> None:
+        """Once an average has been swapped out again, its density must not score with the weights that are back."""
+        if self._density_is_stale():
+            self._checksum = None
 
     # Evaluation
 
-    def predict_step(self, batch: Any, batch_idx: int) -> Predictions:
-        x = rows_of(batch)
-        predictions: Predictions = {**self.score(x), "key": row_keys(x)}
-        labels = labels_of(batch)
+    def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Predictions:
+        x: Any = self._format().rows(batch)
+        predictions: Predictions = {**self.score(x), "key": keys_of(x)}
+        labels = self._format().labels(batch, count=len(predictions["key"]))
         if labels is not None:
-            predictions["label"] = labels.flatten()
+            predictions["label"] = labels
         return predictions
 
-    def validation_step(self, batch: Any, batch_idx: int) -> None:
-        if not self.trainer.sanity_checking:
-            self._outputs.append(self.predict_step(batch, batch_idx))
-
-    def test_step(self, batch: Any, batch_idx: int) -> None:
-        self._outputs.append(self.predict_step(batch, batch_idx))
-
-    def on_predict_epoch_end(self) -> None:
-        """Make `Trainer.predict` return, in every process, one batch with all rows in their order."""
-        if self.trainer.predict_loop.return_predictions:
-            steps = self.trainer.predict_loop.predictions
-            steps[:] = [self._epoch_predictions(steps, self.trainer.predict_dataloaders)]
-
-    def on_validation_epoch_end(self) -> None:
-        if not self.trainer.sanity_checking:
-            self._log_epoch("val", self.trainer.val_dataloaders)
-
-    def on_test_epoch_end(self) -> None:
-        self._log_epoch("test", self.trainer.test_dataloaders)
-
-    def _epoch_predictions(self, steps: list[Predictions], loader: Any) -> Predictions:
-        predictions, keys = join_steps(steps, loader, self.trainer.world_size)
-        if self.was_fitted_on(keys):
-            return {**predictions, **to_cpu(self.fitted_scores())}
-        return predictions
-
-    def _log_epoch(self, stage: str, loader: Any) -> None:
-        predictions = self._epoch_predictions(self._outputs, loader)
-        self._outputs = []
-        metrics = epoch_metrics(predictions)
-        named = {f"{stage}_{name}": value.to(self.device, torch.float32) for name, value in metrics.items()}
-        self.log_dict(named, sync_dist=True, reduce_fx="max")  # every process has the same values
+    def _own_scores(self, keys: Tensor) -> Scores | None:
+        return self.fitted_scores() if self.was_fitted_on(keys) else None
 
     # Loading
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if self._trainer is not None and self._trainer.state.fn != "fit":
+            averaging.keep_average(checkpoint)
 
     def set_extra_state(self, state: Tensor) -> None:
         """Refuse the state of another kind of encoder, and build a named one so that its weights can load."""
         own_kind = self._kind
-        super().set_extra_state(state)
+        absent_in_version_1 = {"_precision": "32-true"}
+        super().set_extra_state(formats.encode(absent_in_version_1 | formats.decode(state)))
         stored_kind = self._kind
         self._kind = own_kind
         if stored_kind != own_kind:
@@ -311,9 +321,8 @@ class LatentAnomalyDetector(Stored, LightningModule):
                 f"The stored encoder is {stored_kind}, but this detector's is {own_kind}. A module of your own must "
                 "be passed again: LatentAnomalyDetector.load_from_checkpoint(path, encoder=module)."
             )
-        self._build_named_autoencoder()
+        self._build_named_autoencoder(self._shape)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_weights" in state:  # its name in released pickles
-            state["_fitted_weight_sums"] = state.pop("_weights")
-        super().__setstate__(state)
+        outdated = ("_weights", "_fitted_weight_sums", "_holdout", "_outputs")  # of a fit, in earlier pickles
+        super().__setstate__({name: value for name, value in state.items() if name not in outdated} | {"_steps": {}})

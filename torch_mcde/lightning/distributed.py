@@ -1,49 +1,56 @@
 """What the processes of a distributed run exchange, so that each ends with the same rows and the same encoder."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from torch_mcde.lightning.batches import Columns, concatenate, count_rows, select, to_cpu
+from torch_mcde.lightning.batches import Columns, concatenate, select
+
+T = TypeVar("T")
 
 
-def gather(batches: Sequence[Columns], indices: Sequence[int]) -> Columns:
-    """Join the batches of all processes, on the CPU, in the order of their data set.
+def all_gather(item: T) -> list[T]:
+    """Return the item of each process, by rank."""
+    if not dist.is_available() or not dist.is_initialized():
+        return [item]
+    items: list[Any] = [None] * dist.get_world_size()
+    with torch.inference_mode(False):  # gloo writes the result from a thread that is not in this mode
+        dist.all_gather_object(items, item)
+    return items
+
+
+def join_by_index(shards: Sequence[Sequence[Columns]], indices: Sequence[int]) -> Columns:
+    """Join the batches of all processes in the order of their data set.
 
     The shards may be uneven or empty. Rows that a distributed sampler repeated to even them are dropped.
 
     Args:
-        batches: The shard of this process.
-        indices: The index in the data set of each of its rows. A process that runs alone needs none.
+        shards: The batches of each process.
+        indices: The index in the data set of each of their rows.
     """
-    batches = [to_cpu(batch) for batch in batches]
-    if not dist.is_available() or not dist.is_initialized():
-        return concatenate(batches)
-
-    count = sum(count_rows(batch) for batch in batches)  # a limit on the batches may have ended the loop early
-    all_batches = _all_gather(batches)
-    all_indices = _all_gather(list(indices[:count]))
-    return select(concatenate(all_batches), _first_places(all_indices))
+    joined = concatenate([batch for shard in shards for batch in shard])
+    return select(joined, _first_places(indices))
 
 
-def broadcast_buffers(module: nn.Module) -> None:
-    """Give every process the buffers of the first, since batch statistics drift apart between steps."""
-    for buffer in module.buffers():
-        dist.broadcast(buffer, src=0)
+def join_distinct(shards: Sequence[Sequence[Columns]]) -> Columns:
+    """Join batches whose rows have no index, by rank. A row whose `key` an earlier process has is dropped."""
+    joined, *others = [concatenate(shard) for shard in shards if shard]
+    for other in others:
+        is_new = ~torch.isin(other["key"], joined["key"])
+        joined = concatenate([joined, select(other, is_new)])
+    return joined
 
 
-def _all_gather(items: list[Any]) -> list[Any]:
-    """Return the items of all processes in one list, by rank."""
-    shards: list[Any] = [None] * dist.get_world_size()
-    with torch.inference_mode(False):  # gloo writes the result from a thread that is not in this mode
-        dist.all_gather_object(shards, items)
-    return [item for shard in shards for item in shard]
+def broadcast_weights(module: nn.Module) -> None:
+    """Give every process the tensors of the first: batch statistics drift apart, and DDP skips a frozen module."""
+    for tensor in (*module.parameters(), *module.buffers()):
+        dist.broadcast(tensor.detach(), src=0)
 
 
-def _first_places(indices: list[int]) -> Tensor:
+def _first_places(indices: Sequence[int]) -> Tensor:
     """Return where each distinct index first occurs, from the lowest index to the highest."""
     rising, places = torch.tensor(indices, device="cpu").sort(stable=True)
     is_first = torch.ones_like(rising, dtype=torch.bool)

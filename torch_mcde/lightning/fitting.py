@@ -1,40 +1,90 @@
-"""The fit of the density on the training rows' latents, shared among the Trainer's processes."""
+"""One `Trainer.fit` of a detector: its rows, those that it holds out, and the density of their latents."""
 
 import contextlib
-from collections.abc import Callable
 
+import torch
 from lightning.pytorch import Trainer
 from torch import Tensor, nn
 
 from torch_mcde import reductions
-from torch_mcde.encoders.encoding import Encoding
-from torch_mcde.lightning.distributed import gather
+from torch_mcde.encoders.autoencoders import Autoencoder
+from torch_mcde.encoders.encoding import encode
+from torch_mcde.lightning.distributed import broadcast_weights
+from torch_mcde.lightning.holdout import Holdout
 from torch_mcde.lightning.training_rows import TrainingRows
+from torch_mcde.lightning.unpacking import InputKey
 from torch_mcde.outliers import OutlierScorer
-from torch_mcde.outliers.row_keys import row_keys
+from torch_mcde.outliers.row_keys import fingerprint
+from torch_mcde.outliers.signals import FittedSignals, stack_signals
 
 _QUICK_FIT_ROWS = 10_000  # up to here a fit needs no progress bar
 
 
-class KeyedEncoding(Encoding):
-    """An encoding, with the key of each row behind it."""
+class Fit:
+    """Follows a Trainer's training loader, and fits the density for the encoder as it is at some moment.
 
-    key: Tensor
+    Args:
+        trainer: One whose training loader is set up.
+        encoder: The detector's.
+        input_key: The detector's option.
+        row_shape: The shape that rows must have. None takes that of the first.
+        holdout_share: The share of the rows that an autoencoder must not train on.
+
+    Attributes:
+        format: How the batches are read.
+        holdout: Takes the held-out rows from a batch.
+    """
+
+    def __init__(
+        self,
+        trainer: Trainer,
+        encoder: nn.Module,
+        input_key: InputKey,
+        row_shape: list[int] | None,
+        holdout_share: float,
+    ) -> None:
+        self.trainer = trainer
+        self.format = TrainingRows(trainer, trainer.train_dataloader, input_key, row_shape).format
+        self.holdout = Holdout(holdout_share)
+        self._encoder = encoder
+        self._fitted_sums: list[float] | None = None  # of the encoder, when the density was last fitted
+        self.follow_loader()
+
+    def follow_loader(self) -> None:
+        """Take the rows of the Trainer's present loader, and choose those that must not train."""
+        self._fitted_sums = None
+        is_trial = self.trainer.fast_dev_run  # type: ignore[attr-defined]
+        if isinstance(self._encoder, Autoencoder) and not is_trial:
+            self.holdout.choose(self._rows().keys())
+
+    def density_is_stale(self, *, has_trained: bool) -> bool:
+        """Say whether, in any process, the encoder has changed since the density was fitted."""
+        is_stale = has_trained or _weight_sums(self._encoder) != self._fitted_sums
+        return self.trainer.strategy.reduce_boolean_decision(is_stale, all=False)
+
+    @torch.no_grad()
+    def fit_density(self, scorer: OutlierScorer, calibration: FittedSignals) -> int:
+        """Fit the scorer and the calibration on the training rows' latents, and return the rows' fingerprint."""
+        if self.trainer.world_size > 1:
+            broadcast_weights(self._encoder)
+        encoding, keys = self._rows().map(lambda x: encode(self._encoder, x))
+        latents = encoding["latent"].to(self.trainer.lightning_module.device)
+        density = _fit_scorer(self.trainer, scorer, latents)
+        calibration.fit(stack_signals(density, encoding.get("error")), self.holdout.mask(keys))
+        self._fitted_sums = _weight_sums(self._encoder)
+        return fingerprint(keys)
+
+    def _rows(self) -> TrainingRows:
+        return TrainingRows(self.trainer, self.trainer.train_dataloader, self.format.input_key, self.format.row_shape)
 
 
-def weight_sums(encoder: nn.Module) -> list[float]:
-    """Return the sum of each weight tensor. The sums also show a change through `.data`, which no counter does."""
-    return [float(weight.cpu().double().sum()) for weight in encoder.parameters()]
+def _weight_sums(encoder: nn.Module) -> list[float]:
+    """Return the sum of each parameter and buffer. They also show a change through `.data`, which no counter does."""
+    tensors = [*encoder.parameters(), *encoder.buffers()]
+    return [float(tensor.detach().cpu().double().nan_to_num(0, 0, 0).sum()) for tensor in tensors]
 
 
-def encode_training_rows(trainer: Trainer, encode: Callable[[Tensor], Encoding]) -> KeyedEncoding:
-    """Encode a shard of the training rows in each process, and return all of them, in order, on the CPU."""
-    shard = TrainingRows.of(trainer).shard(trainer.global_rank, trainer.world_size)
-    batches: list[KeyedEncoding] = [{**encode(x), "key": row_keys(x)} for x in shard.batches()]
-    return gather(batches, shard.indices)
-
-
-def fit_scorer(trainer: Trainer, scorer: OutlierScorer, latents: Tensor) -> Tensor:
+def _fit_scorer(trainer: Trainer, scorer: OutlierScorer, latents: Tensor) -> Tensor:
     """Fit the scorer on `(N, L)` latents, which every process must pass alike, and return their own scores."""
     shows_bars = trainer.progress_bar_callback is not None and trainer.is_global_zero
     with contextlib.ExitStack() as stack:

@@ -4,7 +4,7 @@ import torch
 from lightning.pytorch.utilities import rank_zero_warn
 from torch import Tensor
 
-from torch_mcde.outliers.row_keys import row_keys
+from torch_mcde.lightning.unpacking import keys_of
 
 _FEWEST = 20  # fewer rows give no scale
 _MOST = 2000  # more are better spent on training
@@ -17,39 +17,63 @@ class Holdout:
     trains therefore trains too.
 
     Args:
-        keys: The `(N,)` keys of all training rows.
-        share: The share of them to hold out.
-
-    Attributes:
-        mask: `(N,)`, True for the rows that are held out.
+        share: The share of the rows to hold out.
     """
 
-    def __init__(self, keys: Tensor, share: float) -> None:
-        count = min(int(share * len(keys)), _MOST)
-        if share > 0 and count < _FEWEST:
-            rank_zero_warn("There are too few rows to hold any out, so the alarm rate on new rows may be far off.")
-            count = 0
-        shuffled = torch.randperm(len(keys), generator=torch.Generator().manual_seed(0), device="cpu")
-        self.mask = shuffled < count
+    def __init__(self, share: float) -> None:
+        self.share = share
+        no_keys = torch.empty(0, dtype=torch.int64, device="cpu")
+        self._keys = no_keys  # of the present loader's rows
+        self._mask = no_keys.bool()  # which of those are held out
+        self._known = no_keys  # of all rows that were ever chosen among
+        self._unseen = no_keys  # of those that never train
+        self._checks_next_batch = False
 
-        held_out_keys = keys[self.mask]
-        has_trained_copy = torch.isin(held_out_keys, keys[~self.mask])
-        self._unseen = held_out_keys[~has_trained_copy]
-        self._known = keys if count > 0 else None  # kept until the first batch has been checked against them
+    def choose(self, keys: Tensor) -> None:
+        """Choose among a loader's rows, by their `(N,)` keys. A row that an earlier loader had keeps its part."""
+        if torch.equal(keys, self._keys):
+            return
+        mask = torch.isin(keys, self._unseen)
+        is_new = ~torch.isin(keys, self._known)
+        kept_count = int(mask.sum())
+        new_count = int(is_new.sum())
+        count = min(int(self.share * new_count), max(_MOST - kept_count, 0))
+        if self.share > 0 and kept_count + count < _FEWEST:
+            rank_zero_warn("There are too few rows to hold any out, so the alarm rate on new rows may be far off.")
+            mask[:] = False
+            count = 0
+        shuffled = torch.randperm(new_count, generator=torch.Generator().manual_seed(0), device="cpu")
+        mask[is_new] = shuffled < count
+
+        chosen = keys[mask & is_new]
+        has_trained_copy = torch.isin(chosen, keys[~mask])
+        self._unseen = torch.cat([self._unseen, chosen[~has_trained_copy]])
+        self._known = torch.cat([self._known, keys[is_new]])
+        self._keys = keys
+        self._mask = mask
+        self._checks_next_batch = bool(mask.any())
+
+    def mask(self, keys: Tensor) -> Tensor:
+        """Return `(N,)`, True for the rows with these keys that are held out."""
+        if torch.equal(keys, self._keys):
+            return self._mask
+        mask = torch.isin(keys, self._unseen)  # the rows came in another order this time, or are others
+        if mask.sum() < _FEWEST:
+            return torch.zeros_like(mask)
+        return mask
 
     def remove(self, x: Tensor) -> Tensor:
         """Return a batch without its held-out rows."""
-        keys = row_keys(x)
-        self._check_first_batch(keys)
+        keys = keys_of(x)
+        if self._checks_next_batch:
+            self._check_batch(keys)
         is_held_out = torch.isin(keys, self._unseen)
         return x[~is_held_out.to(x.device)]
 
-    def _check_first_batch(self, keys: Tensor) -> None:
-        if self._known is None:
-            return
-        if not torch.isin(keys, self._known).all():
+    def _check_batch(self, keys: Tensor) -> None:
+        self._checks_next_batch = False
+        if not torch.isin(keys, self._keys).all():
             rank_zero_warn(
                 "The training rows change between reads, as with random augmentation, so none can be held out "
                 "and the alarm rate on new rows may be far off. Augment in the autoencoder's loss instead."
             )
-        self._known = None

@@ -6,9 +6,14 @@ from torchmetrics.functional.classification import binary_auroc, binary_average_
 _LABELS_IN_MESSAGE = 10
 
 
+def are_anomaly_labels(labels: Tensor) -> bool:
+    """Say whether each label is 1, for an anomaly, or 0."""
+    return bool(((labels == 0) | (labels == 1)).all())
+
+
 def ranking_metrics(scores: Tensor, labels: Tensor) -> dict[str, Tensor]:
     """Return `auroc` and `average_precision`, or nothing unless the labels hold both classes."""
-    if not ((labels == 0) | (labels == 1)).all():
+    if not are_anomaly_labels(labels):
         found = labels.unique()[:_LABELS_IN_MESSAGE].tolist()
         raise ValueError(f"Labels must be 1 for an anomaly and 0 otherwise, not {found}.")
     if labels.all() or not labels.any():

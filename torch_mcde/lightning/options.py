@@ -6,6 +6,7 @@ from torch import nn
 
 from torch_mcde.encoders.autoencoders import AUTOENCODERS, Autoencoder
 from torch_mcde.inputs import check_share
+from torch_mcde.lightning.unpacking import InputKey
 from torch_mcde.outliers.signals import SignalName
 
 
@@ -22,10 +23,14 @@ def check_options(
     alarm_rate: float | None,
     holdout: float,
     nll_weight: float,
+    input_key: InputKey,
 ) -> None:
     """Refuse options that are out of range, or that need a decoder where there is none."""
     if not isinstance(encoder, nn.Module) and encoder not in (*AUTOENCODERS, "none"):
         raise ValueError(f"encoder must be {', '.join(AUTOENCODERS)}, none or a module: {encoder!r}.")
+    if isinstance(getattr(encoder, "_orig_mod", None), Autoencoder):  # where torch.compile keeps a module
+        raise ValueError("torch.compile(autoencoder) hides the decoder. Pass it as it is, and compile the detector.")
+    _check_input_key(input_key, encoder)
     if signal not in get_args(SignalName):
         raise ValueError(f"signal must be one of {', '.join(get_args(SignalName))}: {signal!r}.")
     if signal == "reconstruction" and not has_decoder(encoder):
@@ -40,3 +45,13 @@ def check_options(
         raise ValueError(f"holdout must be in [0, 1): {holdout}.")
     if alarm_rate is not None:
         check_share("alarm_rate", alarm_rate)
+
+
+def _check_input_key(input_key: InputKey, encoder: str | nn.Module) -> None:
+    is_position = isinstance(input_key, int) and input_key >= 0
+    if input_key is None or isinstance(input_key, str) or is_position:
+        return
+    if not isinstance(input_key, list) or not input_key or not all(isinstance(key, str) for key in input_key):
+        raise ValueError(f"input_key must be a key, a position from 0, or a list of keys: {input_key!r}.")
+    if not isinstance(encoder, nn.Module) or has_decoder(encoder):
+        raise ValueError("A list as input_key needs a frozen module of your own, which takes those keywords.")

@@ -1,84 +1,127 @@
-"""The rows of the Trainer's training loader: whole, once each and in order."""
+"""The rows of a training loader, as the training step sees them."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Self
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
 from torch import Tensor
-from torch.utils.data import DataLoader, IterableDataset, SubsetRandomSampler
 
-from torch_mcde.encoders.encoding import check_finite
-from torch_mcde.lightning.batches import rows_of
-from torch_mcde.outliers.row_keys import row_keys
+from torch_mcde.encoders.encoding import Rows, check_finite
+from torch_mcde.inputs import MIN_ROWS
+from torch_mcde.lightning.batch_hooks import as_in_training_step
+from torch_mcde.lightning.batches import Columns, concatenate, select, to_cpu
+from torch_mcde.lightning.distributed import all_gather, join_distinct
+from torch_mcde.lightning.sources import IndexedSource, find_source
+from torch_mcde.lightning.unpacking import BatchFormat, InputKey, find_rows, keys_of
 
-_MIN_BATCH_SIZE = 256  # nothing trains on these batches, so small ones would only be slow
 _SAMPLE_VALUES = 2**24  # bounds the memory of a sample
 _MIN_SAMPLE_ROWS = 2  # for a variance
 
 
-@dataclass(frozen=True)
 class TrainingRows:
-    """Some rows of a loader's data set, which are read anew each time they are needed.
+    """The rows of a training loader, which are read anew each time they are needed.
+
+    Args:
+        trainer: The Trainer whose hooks, precision and limits apply.
+        loader: Its training loader.
+        input_key: The detector's option.
+        row_shape: The shape that rows must have. None takes that of the first.
 
     Attributes:
-        loader: The user's loader, for its data set, its `collate_fn` and its workers.
-        indices: The rows' indices in the data set, in rising order.
+        format: How the batches are read.
     """
 
-    loader: DataLoader
-    indices: Sequence[int]
+    def __init__(self, trainer: Trainer, loader: Any, input_key: InputKey, row_shape: list[int] | None) -> None:
+        self._trainer = trainer
+        self._source = find_source(trainer, loader)
+        if row_shape is None:
+            row_shape = self._first_row_shape(input_key)
+        self.format = BatchFormat(input_key, row_shape)
 
-    @classmethod
-    def of(cls, trainer: Trainer) -> Self:
-        """Return the rows that this Trainer's training loader draws."""
-        # The public `trainer.train_dataloader` is sharded, and does not exist before the fit.
-        loader = trainer.fit_loop._data_source.dataloader()  # noqa: SLF001
-        if not isinstance(loader, DataLoader) or isinstance(loader.dataset, IterableDataset):
-            raise ValueError("The detector needs one DataLoader on a map-style data set, such as a TensorDataset.")
-        if isinstance(loader.sampler, SubsetRandomSampler):
-            return cls(loader, sorted(int(index) for index in loader.sampler.indices))
-        return cls(loader, range(len(loader.dataset)))  # type: ignore[arg-type]
+    def map(self, function: Callable[[Rows], Columns]) -> tuple[Columns, Tensor]:
+        """Return what a function makes of all processes' rows, and their keys, in order and on the CPU."""
+        source = self._source
+        if isinstance(source, IndexedSource) and source.is_shared:
+            batches = source.batches(self._trainer.global_rank, self._trainer.world_size)
+        else:
+            batches = source.batches()
+        results: list[Any] = [{**to_cpu(function(x)), "key": keys} for x, keys in self._rows(batches)]
 
-    def __len__(self) -> int:
-        return len(self.indices)
-
-    def batches(self) -> Iterator[Tensor]:
-        """Yield the rows in order."""
-        in_order = DataLoader(
-            self.loader.dataset,
-            batch_size=max(self.loader.batch_size or 1, _MIN_BATCH_SIZE),
-            sampler=self.indices,
-            collate_fn=self.loader.collate_fn,
-            num_workers=self.loader.num_workers,
-            generator=torch.Generator(),  # leaves the global random state alone
-        )
-        for batch in in_order:
-            yield rows_of(batch)
-
-    def row_shape(self) -> list[int]:
-        """Return the shape of the first row."""
-        first_row = replace(self, indices=self.indices[:1])
-        return list(next(first_row.batches()).shape[1:])
+        shards = all_gather(results)
+        _check_count(sum(len(result["key"]) for shard in shards for result in shard))
+        if source.is_shared:
+            joined = concatenate([result for shard in shards for result in shard])
+        else:
+            joined = join_distinct(shards)
+        keys = joined.pop("key")
+        return joined, keys
 
     def keys(self) -> Tensor:
-        """Return the key of each row, and refuse rows that are not finite."""
-        keys = []
-        for x in self.batches():
-            check_finite(x)
-            keys.append(row_keys(x))
-        return torch.cat(keys)
+        """Return the key of each row."""
+        _, keys = self.map(lambda x: {})
+        return keys
 
-    def shard(self, rank: int, world_size: int) -> Self:
-        """Return the share of one process. No row is repeated to make the shares even."""
-        return replace(self, indices=self.indices[rank::world_size])
-
-    def sample(self, among: Tensor, row_size: int) -> Tensor:
+    def sample(self, among: Tensor) -> Tensor:
         """Return the rows that the mask `among` picks or, if they are too many to hold, evenly spaced ones."""
         places = among.nonzero().flatten()
-        most_rows = max(_SAMPLE_VALUES // row_size, _MIN_SAMPLE_ROWS)
-        stride = math.ceil(len(places) / most_rows)
-        sampled = replace(self, indices=[self.indices[place] for place in places[::stride].tolist()])
-        return torch.cat(list(sampled.batches()))
+        most_rows = max(_SAMPLE_VALUES // math.prod(self.format.row_shape), _MIN_SAMPLE_ROWS)
+        is_sampled = torch.zeros_like(among)
+        is_sampled[places[:: math.ceil(len(places) / most_rows)]] = True
+
+        sample = []
+        start = 0
+        for x, keys in self._rows(self._source.batches()):
+            assert isinstance(x, Tensor)  # an autoencoder has one input
+            chosen = is_sampled[start : start + len(keys)].nonzero().flatten()
+            sample.append(x.cpu()[chosen])
+            start += len(keys)
+        return torch.cat(sample)
+
+    def _rows(self, batches: Iterable[Any]) -> Iterator[tuple[Rows, Tensor]]:
+        """Yield the rows of each batch with their keys, and refuse those that are not finite."""
+        seen: set[int] = set()
+        for batch in self._after_hooks(batches):
+            x = self.format.rows(batch)
+            check_finite(x)
+            keys = keys_of(x)
+            if self._source.may_repeat:
+                places = _first_sightings(keys, seen)
+                x = x[places] if isinstance(x, Tensor) else select(x, places)
+                keys = keys[places]
+            if len(keys) > 0:
+                yield x, keys
+
+    def _after_hooks(self, batches: Iterable[Any]) -> Iterator[Any]:
+        for loaded in batches:
+            batch = as_in_training_step(self._trainer, loaded)
+            if batch is not None:  # the Trainer skips such a batch
+                yield batch
+
+    def _first_row_shape(self, input_key: InputKey) -> list[int]:
+        batch = next(self._after_hooks(self._source.batches()), None)
+        if batch is None:
+            _check_count(0)
+        x = find_rows(batch, input_key)
+        if not isinstance(x, Tensor):
+            return []
+        if x.ndim > 1:
+            return list(x.shape[1:])
+        is_one_row = self._source.is_unbatched
+        return [x.numel()] if is_one_row else [1]
+
+
+def _check_count(rows: int) -> None:
+    if rows < MIN_ROWS:
+        raise ValueError(f"The detector needs at least three rows (got {rows}).")
+
+
+def _first_sightings(keys: Tensor, seen: set[int]) -> Tensor:
+    """Return the places of the keys that were not seen before, and add them to `seen`."""
+    places = []
+    for place, key in enumerate(keys.tolist()):
+        if key not in seen:
+            seen.add(key)
+            places.append(place)
+    return torch.tensor(places, dtype=torch.int64, device="cpu")

@@ -27,6 +27,8 @@ class Summary:
     labelled_anomalies: int | None  # None without labels
     auroc: float | None = None  # these two need labels of both classes
     average_precision: float | None = None
+    false_alarms: int | None = None  # the flagged rows that are labelled normal; these two need labels
+    anomalies_caught: int | None = None  # the flagged rows that are labelled anomalous
 
 
 @dataclass(frozen=True, kw_only=True)

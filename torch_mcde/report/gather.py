@@ -73,9 +73,14 @@ def _summary(
         calibration_rows = int(held_out.sum())
 
     labelled_anomalies = None
+    false_alarms = None
+    anomalies_caught = None
     metrics: dict[str, float] = {}
     if table.labels is not None:
         labelled_anomalies = int(table.labels.sum())
+        flagged_labels = table.labels[result["anomaly"]]
+        false_alarms = int((flagged_labels == 0).sum())
+        anomalies_caught = int((flagged_labels == 1).sum())
         metrics = {name: float(value) for name, value in ranking_metrics(result["score"], table.labels).items()}
 
     return Summary(
@@ -95,6 +100,8 @@ def _summary(
         labelled_anomalies=labelled_anomalies,
         auroc=metrics.get("auroc"),
         average_precision=metrics.get("average_precision"),
+        false_alarms=false_alarms,
+        anomalies_caught=anomalies_caught,
     )
 
 

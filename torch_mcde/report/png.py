@@ -98,7 +98,7 @@ def _draw_histogram(axes: Axes, scores: np.ndarray, flagged: np.ndarray, thresho
     if scores.max() > limit:
         axes.set_xlabel("score (the last bar holds all higher ones)")
     axes.set_ylim(bottom=_LOG_FLOOR if log_scale else 0)
-    axes.legend(frameon=False)
+    axes.legend(loc="upper right", frameon=False)
 
 
 def _histogram_limit(scores: np.ndarray, threshold: float | None) -> float:

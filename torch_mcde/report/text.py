@@ -7,7 +7,7 @@ _NOTE_WIDTH = 500
 
 def describe(summary: Summary) -> str:
     """Put the figures of a run into a few lines."""
-    lines = [*_input(summary), *_fit(summary), *_alarms(summary), *_quality(summary)]
+    lines = [*_input(summary), *_fit(summary), *_alarms(summary), *_outcomes(summary), *_quality(summary)]
     return "\n".join(lines)
 
 
@@ -47,6 +47,19 @@ def _alarms(summary: Summary) -> list[str]:
         )
     highest = ", ".join(str(row) for row in summary.highest_rows)
     return [alarms, f"Highest scores: rows {highest}."]
+
+
+def _outcomes(summary: Summary) -> list[str]:
+    if summary.labelled_anomalies is None or summary.anomalies_caught is None or summary.false_alarms is None:
+        return []
+    caught = _count_of(summary.anomalies_caught, summary.labelled_anomalies, "labelled anomalies")
+    false_alarms = _count_of(summary.false_alarms, summary.rows - summary.labelled_anomalies, "normal rows")
+    return [f"Caught {caught}, with false alarms on {false_alarms}."]
+
+
+def _count_of(count: int, total: int, things: str) -> str:
+    share = f" ({count / total:.1%})" if total > 0 else ""
+    return f"{count:,} of {total:,} {things}{share}"
 
 
 def _quality(summary: Summary) -> list[str]:

@@ -5,6 +5,7 @@ from typing import Any
 
 from torch_mcde.lightning.data.base import RowsDataModule
 from torch_mcde.tables import ReadOptions, Table, read_table
+from torch_mcde.tables.names import match_names
 
 
 class TableDataModule(RowsDataModule):
@@ -57,9 +58,9 @@ class TableDataModule(RowsDataModule):
         except ValueError:
             if not self.test_path or not self.label:
                 raise
-            # A file that is only fitted need not have the label, but must not use it as a feature.
+            # A file that is only fitted need not have the label. If it has, the fault is another, and stands.
             table = self._read(self.path, None, self._schema)
-            if _mentions(table.names, self.label):
+            if _has_column(table, self.label):
                 raise
             return table
 
@@ -72,7 +73,10 @@ class TableDataModule(RowsDataModule):
         return read_table(str(path), label=label, columns=schema, options=self.options)
 
 
-def _mentions(feature_names: list[str], column: str) -> bool:
-    """Say whether a feature may come from this column: the features of a category have longer names."""
-    wanted = column.strip().casefold()
-    return any(wanted in name.casefold() for name in feature_names)
+def _has_column(table: Table, name: str) -> bool:
+    """Say whether a table's file has this column, in any role. The name is matched as the reader matches it."""
+    schema: Any = table.schema or {}
+    features = [feature["name"] for feature in schema.get("features", [])]
+    columns = [*features, *table.ids, *schema.get("unused", [])]
+    spellings = [str(name), f"column {name}"]  # a file without a header has positions
+    return bool(match_names(spellings, columns))
