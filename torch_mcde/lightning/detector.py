@@ -11,11 +11,11 @@ from torch import Tensor, nn
 
 from torch_mcde.encoders.autoencoders import AUTOENCODERS, Autoencoder, Denoising
 from torch_mcde.encoders.encoding import Encoding, encode
-from torch_mcde.inputs import check_share, eager
+from torch_mcde.inputs import check_share
 from torch_mcde.lightning import averaging, ownership, preparation
 from torch_mcde.lightning.evaluation import EvaluatedModule, Predictions
 from torch_mcde.lightning.fitting import Fit
-from torch_mcde.lightning.optimization import adam_with_cosine_decay, step_loss, trainable_weights, zero_loss
+from torch_mcde.lightning.optimization import adam_with_cosine_decay, log_loss, step_loss, trainable_weights, zero_loss
 from torch_mcde.lightning.options import check_options
 from torch_mcde.lightning.precision import check_precision, full_precision, round_as_in_fit
 from torch_mcde.lightning.queries import as_batch
@@ -213,8 +213,8 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
         self._start_fit()
 
     def on_train_epoch_start(self) -> None:
-        if self._fit is not None and self.trainer.reload_dataloaders_every_n_epochs:
-            self._fit.follow_loader()
+        if self._fit is not None:
+            self._fit.start_epoch()
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         fit = self._fit or self._start_fit()
@@ -226,7 +226,7 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
         self._checksum = None  # from here on, the density is of other weights
         x = fit.holdout.remove(cast(Tensor, fit.format.rows(batch)))
         loss = step_loss(self.encoder, x, self.hparams["nll_weight"])
-        eager(self.log)("train_loss", loss, prog_bar=True, batch_size=len(x))  # torch.compile cannot trace it
+        log_loss(self, loss, rows=len(x))
         return loss + idle_loss
 
     def _start_fit(self) -> Fit:

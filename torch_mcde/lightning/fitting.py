@@ -48,9 +48,14 @@ class Fit:
         self.holdout = Holdout(holdout_share)
         self._encoder = encoder
         self._fitted_sums: list[float] | None = None  # of the encoder, when the density was last fitted
-        self.follow_loader()
+        self._follow_loader()
 
-    def follow_loader(self) -> None:
+    def start_epoch(self) -> None:
+        """Follow a Trainer that may have reloaded its loader."""
+        if self.trainer.reload_dataloaders_every_n_epochs:  # type: ignore[attr-defined]
+            self._follow_loader()
+
+    def _follow_loader(self) -> None:
         """Take the rows of the Trainer's present loader, and choose those that must not train."""
         self._fitted_sums = None
         is_trial = self.trainer.fast_dev_run  # type: ignore[attr-defined]

@@ -4,11 +4,13 @@ import math
 from collections.abc import Sequence
 
 import torch
+from lightning.pytorch import LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 
 from torch_mcde.encoders.autoencoders import Autoencoder
 from torch_mcde.encoders.loss import training_loss
+from torch_mcde.inputs import eager
 
 _ADAM_EPS = 1e-8  # torch's default
 
@@ -42,6 +44,12 @@ def step_loss(autoencoder: Autoencoder, x: Tensor, nll_weight: float) -> Tensor:
     if len(x) == 0 or has_no_statistics:
         return zero_loss(trainable_weights(autoencoder))
     return training_loss(autoencoder, x, nll_weight)
+
+
+@eager  # torch.compile cannot trace Lightning's logging
+def log_loss(module: LightningModule, loss: Tensor, rows: int) -> None:
+    """Log a step's loss, which is a mean over so many rows."""
+    module.log("train_loss", loss, prog_bar=True, batch_size=rows)
 
 
 def zero_loss(weights: Sequence[nn.Parameter]) -> Tensor:

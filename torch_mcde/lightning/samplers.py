@@ -52,6 +52,7 @@ class _NotAnIndexError(Exception):
 def find_draws(trainer: Trainer, loader: DataLoader) -> Draws | None:
     """Return what a loader on a map-style data set draws, or None if that is not a set of whole numbers."""
     outer: Any = loader.sampler if loader.batch_sampler is None else loader.batch_sampler
+    batch_size: int | None
     try:
         if type(outer) is BatchSampler:
             sampler = outer.sampler
