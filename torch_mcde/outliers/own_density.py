@@ -1,0 +1,32 @@
+"""How a scorer fits a density that the user gave it."""
+
+from torch import Tensor
+
+from torch_mcde.core.categories import Categories
+from torch_mcde.density import MCDEDensity
+from torch_mcde.density.fitting import fit_density
+from torch_mcde.outliers import screening
+from torch_mcde.outliers.calibration import detachment
+from torch_mcde.outliers.scores import StationaryScore, StepScore
+
+
+def method_for(density: MCDEDensity, method: str, novelty: bool) -> str:
+    """Return the name of the score to take from this density."""
+    can_step = StepScore.suits(density.options, density.frame.support)
+    if method == "step" and not can_step:
+        raise ValueError('method="step" needs a gaussian or exponential kernel, the euclidean metric and no bounds.')
+    if method != "auto":
+        return method
+    return "step" if novelty and can_step else "global"
+
+
+def fit_own_density(density: MCDEDensity, x: Tensor, categories: Categories, novelty: bool, progress: bool) -> None:
+    """Fit the density in place. It keeps all rows, except any that lie far apart from rows that may hold anomalies."""
+    weights = x.new_ones(len(x))
+    if not novelty:
+        scores = screening.own_scores(StationaryScore(screening.ranked_density(x, categories)))
+        weights = screening.weights_without(scores > detachment(scores), x)
+    if categories:
+        density.hold(fit_density(x, weights, density.options, density.frame.support, categories))
+    else:
+        density.fit(x, weights=weights, progress=progress)
