@@ -13,14 +13,14 @@ from torch_mcde.encoders.autoencoders import AUTOENCODERS, Autoencoder, Denoisin
 from torch_mcde.encoders.encoding import Encoding, encode
 from torch_mcde.inputs import check_share
 from torch_mcde.lightning import averaging, ownership, preparation
-from torch_mcde.lightning.evaluation import EvaluatedModule, Predictions
+from torch_mcde.lightning.evaluation import EvaluatedModule
 from torch_mcde.lightning.fitting import Fit
 from torch_mcde.lightning.optimization import adam_with_cosine_decay, log_loss, step_loss, trainable_weights, zero_loss
 from torch_mcde.lightning.options import check_options
 from torch_mcde.lightning.precision import check_precision, full_precision, round_as_in_fit
 from torch_mcde.lightning.queries import as_batch
 from torch_mcde.lightning.scoring import Scores, Scoring
-from torch_mcde.lightning.unpacking import BatchFormat, keys_of
+from torch_mcde.lightning.unpacking import BatchFormat
 from torch_mcde.outliers import OutlierScorer
 from torch_mcde.outliers.row_keys import fingerprint
 from torch_mcde.outliers.signals import FittedSignals, SignalName
@@ -150,6 +150,9 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
         `fitted_scores` for them.
         """
         return fingerprint(keys) == self._checksum
+
+    def _own_scores(self, keys: Tensor) -> Scores | None:
+        return self.fitted_scores() if self.was_fitted_on(keys) else None
 
     @property
     def alarm_rate(self) -> float:
@@ -289,19 +292,6 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
         """Once an average has been swapped out again, its density must not score with the weights that are back."""
         if self._density_is_stale():
             self._checksum = None
-
-    # Evaluation
-
-    def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Predictions:
-        x: Any = self._format().rows(batch)
-        predictions: Predictions = {**self.score(x), "key": keys_of(x)}
-        labels = self._format().labels(batch, count=len(predictions["key"]))
-        if labels is not None:
-            predictions["label"] = labels
-        return predictions
-
-    def _own_scores(self, keys: Tensor) -> Scores | None:
-        return self.fitted_scores() if self.was_fitted_on(keys) else None
 
     # Loading
 

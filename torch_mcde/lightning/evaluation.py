@@ -13,6 +13,7 @@ from torch_mcde.lightning.batches import count_rows, to_cpu
 from torch_mcde.lightning.distributed import all_gather, join_by_index, join_distinct
 from torch_mcde.lightning.metrics import are_anomaly_labels, ranking_metrics
 from torch_mcde.lightning.scoring import Scores
+from torch_mcde.lightning.unpacking import BatchFormat, keys_of
 
 
 class Predictions(Scores):
@@ -23,9 +24,17 @@ class Predictions(Scores):
 
 
 class EvaluatedModule(LightningModule):
-    """The hooks that join a module's `predict_step` results, for each loader and over all processes."""
+    """The detector's validation, test and prediction: each loader's scores, joined over all processes."""
 
     _steps: dict[int, list[Predictions]]  # the results of a validation or test epoch so far, by the loader's number
+
+    def score(self, x: Any) -> Scores:
+        """Score new rows."""
+        raise NotImplementedError
+
+    def _format(self) -> BatchFormat:
+        """Return how batches are read."""
+        raise NotImplementedError
 
     def _own_scores(self, keys: Tensor) -> Scores | None:
         """Return the scores that the rows with these keys have as the training rows, if they are those."""
@@ -36,6 +45,14 @@ class EvaluatedModule(LightningModule):
 
     def on_test_epoch_start(self) -> None:
         self._steps = {}
+
+    def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Predictions:
+        x = self._format().rows(batch)
+        predictions: Predictions = {**self.score(x), "key": keys_of(x)}
+        labels = self._format().labels(batch, count=len(predictions["key"]))
+        if labels is not None:
+            predictions["label"] = labels
+        return predictions
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
         if not self.trainer.sanity_checking:
