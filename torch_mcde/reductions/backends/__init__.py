@@ -4,6 +4,8 @@
 - `keops/`: `"keops"`, for GPUs.
 - `numba_simd/`: `"numba"`, for the CPU.
 
+`locks` makes them safe to load and to compile from several threads, and to fork.
+
 To add a back end:
 
 1. Write a module here with the five functions of `base.Backend`. `keops` is the shortest example.

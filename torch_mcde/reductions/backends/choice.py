@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_mcde.kernels import RadialKernel
 from torch_mcde.reductions.backends.base import Backend
+from torch_mcde.reductions.backends.locks import IMPORT_LOCK
 
 BackendName = Literal["auto", "keops", "torch", "numba"]
 
@@ -68,10 +69,13 @@ def _for_gpu(device_type: str) -> Backend:
 
 
 def _keops_problem(device_type: str) -> str | None:
-    from torch_mcde.reductions.backends.keops import runtime
+    with IMPORT_LOCK:
+        from torch_mcde.reductions.backends.keops import runtime
 
     return runtime.problem(device_type)
 
 
+@functools.cache
 def _load(name: str) -> Backend:
-    return cast(Backend, importlib.import_module(MODULES[name]))
+    with IMPORT_LOCK:
+        return cast(Backend, importlib.import_module(MODULES[name]))

@@ -1,26 +1,30 @@
-"""Running KeOps: whether it works here, its cache folder, and the lock around its compiler."""
+"""Running KeOps: whether it works here, its cache folder, and the locks around it."""
 
 import contextlib
 import functools
-import io
 import os
 import sys
 import tempfile
+import threading
 from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
 
 import torch
-from filelock import FileLock
 from torch import Tensor
 
 from torch_mcde.kernels import Formula
+from torch_mcde.reductions.backends import locks
 
 # KeOps' two axes. A reduction over the columns gives a result for each row.
 ROWS = 0
 COLUMNS = 1
 
-_compiled: set[Hashable] = set()  # the reductions that this process has run, and that need no lock
+# KeOps keeps the pointers of a call on a shared object, and its compiler's state in globals. So threads take turns.
+_thread_lock = threading.RLock()
+locks.hold_over_fork(_thread_lock)
+
+_compiled: set[Hashable] = set()  # the reductions that this process has run, and that need no compiler
 
 
 def lazy(values: Tensor, axis: int) -> Formula:
@@ -31,7 +35,7 @@ def lazy(values: Tensor, axis: int) -> Formula:
 
 
 def reduce(formula: Formula, operation: str, over: int, points: Tensor, key: Hashable, **options: Any) -> Tensor:
-    """Run a reduction, under the lock if KeOps may have to compile it.
+    """Run a reduction, while no other thread does.
 
     Args:
         formula: A lazy tensor.
@@ -43,10 +47,11 @@ def reduce(formula: Formula, operation: str, over: int, points: Tensor, key: Has
     """
     signature = (key, operation, over, points.shape[1], points.dtype, points.device.type, *options.items())
     device = "GPU" if points.is_cuda else "CPU"  # KeOps' own "auto" would move CPU tensors to a GPU
-    lock = contextlib.nullcontext() if signature in _compiled else _compiler_lock()
-    with lock:
+    with _thread_lock, contextlib.ExitStack() as stack:
+        if signature not in _compiled:
+            stack.enter_context(_compiler_lock())
         result = getattr(formula, operation)(dim=over, backend=device, **options)
-    _compiled.add(signature)
+        _compiled.add(signature)
     return result
 
 
@@ -60,11 +65,10 @@ def problem(device_type: str) -> str | None:
     os.environ.setdefault("KEOPS_VERBOSE", "0")
     os.environ.setdefault("PYKEOPS_VERBOSE", "0")
     try:  # without a compiler KeOps imports and fails later, so only a real reduction tells
-        with contextlib.redirect_stdout(io.StringIO()):
-            with _compiler_lock():
-                import pykeops.torch  # noqa: F401
-            ones = torch.ones(2, 1, dtype=torch.float32, device=device_type)
-            row_sums = reduce(lazy(ones, ROWS) * lazy(ones, COLUMNS), "sum", COLUMNS, ones, key="probe")
+        with _thread_lock, _compiler_lock():
+            import pykeops.torch  # noqa: F401
+        ones = torch.ones(2, 1, dtype=torch.float32, device=device_type)
+        row_sums = reduce(lazy(ones, ROWS) * lazy(ones, COLUMNS), "sum", COLUMNS, ones, key="probe")
     except Exception as error:  # KeOps raises many kinds
         return f"KeOps could not build a test reduction; it needs a C++ compiler ({error!r})"
     if row_sums.tolist() != [[2.0], [2.0]]:
@@ -74,7 +78,7 @@ def problem(device_type: str) -> str | None:
 
 def _compiler_lock() -> contextlib.AbstractContextManager[Any]:
     """Return the lock to hold while KeOps may compile, since processes that share its cache race."""
-    return FileLock(_cache_folder() / "torch_mcde_keops.lock")
+    return locks.process_lock(_cache_folder() / "torch_mcde_keops.lock")
 
 
 @functools.cache

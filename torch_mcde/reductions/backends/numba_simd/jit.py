@@ -5,8 +5,12 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core.compiler_lock import global_compiler_lock
 
 from torch_mcde import kernels, reductions
+from torch_mcde.reductions.backends import locks
+
+locks.hold_over_fork(global_compiler_lock)  # Numba takes it to compile, and to read its cache
 
 
 def compiled(function: Any) -> Any:
