@@ -242,8 +242,6 @@ class RadialKernel:
     Attributes:
         kernel_name: A key of `KERNELS`.
         metric_name: A key of `METRICS`.
-        for_mean_shift: Put `K (y - x)` in the place of the kernel's gradient, so that a back end's
-            pass for gradients gives the mean shift. It needs tails and the Euclidean metric.
 
     Examples:
         >>> kernel = RadialKernel("epanechnikov", "euclidean")
@@ -253,7 +251,6 @@ class RadialKernel:
 
     kernel_name: str = "gaussian"
     metric_name: str = "euclidean"
-    for_mean_shift: bool = False
 
     @property
     def profile(self) -> Profile:
@@ -278,8 +275,6 @@ class RadialKernel:
 
     def gradient_factor(self, rdist: Formula, slope: Formula) -> Formula:
         """Apply the chain rule to `slope = dK/dt`: the gradient of `K` is this times `Metric.gradient_direction`."""
-        if self.for_mean_shift:
-            return slope * (1 / self.profile.rate)  # which is -K
         if self.profile.power == self.metric.power:  # t = rdist
             return slope * float(self.metric.power)
         if self.metric.power == 2:  # t = √rdist

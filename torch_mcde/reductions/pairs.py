@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_mcde.kernels import RadialKernel
-from torch_mcde.reductions.distributed import own_share
+from torch_mcde.reductions.distributed import EVERYTHING, own_share
 
 LOG_ZERO = -1e30  # the log of a zero weight: -inf would give NaN in KeOps
 NO_SKIP = -1  # in `skip`, for a row that leaves out no column
@@ -22,7 +22,7 @@ COORDINATE_LIMIT_POWER = 0.22  # keeps every real pair nearer than a skipped one
 
 
 def headroom(kernel: RadialKernel) -> float:
-    """Return the log of the factor that sums carry when they are given no shift."""
+    """Return the log of the factor that the results of `Backend.sums` carry."""
     return HEADROOM if kernel.has_tails else 0.0
 
 
@@ -63,13 +63,17 @@ class Pairs:
         log_w = log_w.clamp_min(LOG_ZERO)
         return Pairs(scaled_x, scaled_y, log_w, skip, symmetric=x is None, kernel=kernel, share=own_share())
 
-    def select_rows(self, index: Tensor) -> "Pairs":
+    def select_rows(self, index: Tensor | slice) -> "Pairs":
         """Return the pairs of some rows with all columns."""
         skip = None if self.skip is None else self.skip[index]
         return replace(self, x=self.x[index], skip=skip, symmetric=False)
 
+    def own_rows(self) -> "Pairs":
+        """Return the pairs of the rows in this process's share, which are then no longer shared."""
+        return replace(self.select_rows(self.share), share=EVERYTHING)
+
     def to(self, dtype: torch.dtype) -> "Pairs":
-        """Return the pairs in a dtype that is no wider than their own."""
+        """Return the pairs in another dtype, with coordinates that float32 can square."""
         if dtype == self.x.dtype:
             return self
 
@@ -81,5 +85,5 @@ class Pairs:
         return replace(self, x=x, y=y, log_w=self.log_w.to(dtype))
 
     def default_shift(self) -> Tensor:
-        """Return the `(M,)` shift that `Backend.sums` takes when it is given none."""
+        """Return the `(M,)` shift of `Backend.sums`."""
         return torch.full_like(self.x[:, 0], -headroom(self.kernel))

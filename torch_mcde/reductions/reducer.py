@@ -85,13 +85,9 @@ class Reducer:
         """
         with torch.no_grad():
             max_log_w = log_w.max()
-            relative_log_w = log_w - max_log_w
-            log_sum = self.log_sum(x, y, log_h, relative_log_w, skip)
-
-            kernel = replace(self.kernel, for_mean_shift=True)
-            pairs = Pairs.from_points(x, y, log_h, relative_log_w, skip, kernel)
-            backend = choose(self.backend, x, y, kernel)
-            steps, _ = stable.gradients(backend, pairs, self.dtype, log_sum, torch.ones_like(log_sum))
+            pairs = Pairs.from_points(x, y, log_h, log_w - max_log_w, skip, self.kernel)
+            backend = choose(self.backend, x, y, self.kernel)
+            steps, log_sum = stable.mean_shift(backend, pairs, self.dtype)
             return steps * log_h.exp(), log_sum + max_log_w
 
     def nearest(self, x: Tensor, y: Tensor, k: int, skip: Tensor | None = None) -> Tensor:

@@ -24,6 +24,14 @@ def test_auto_chooses_by_size_and_dimension():
     ]
 
 
+def test_auto_takes_numba_for_much_work_without_a_matrix_product():
+    def chosen(m, n, dim):
+        return choice.choose("auto", torch.empty(m, dim), torch.empty(n, dim), RadialKernel("exponential", "manhattan"))
+
+    assert chosen(3000, 3000, 100) is chosen(200_000, 300, 10) is numba_simd
+    assert chosen(3000, 3000, 10) is chosen(300, 300, 100) is torch_tiles
+
+
 @pytest.fixture
 def on_windows(monkeypatch):
     def clear():

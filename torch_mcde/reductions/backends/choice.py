@@ -23,6 +23,7 @@ MODULES = {
 # Below these sizes torch is done before Numba would be loaded, let alone compiled.
 NUMBA_MIN_POINTS = 4096
 NUMBA_MIN_PAIRS = 2**22
+NUMBA_MIN_DIFFERENCES = 2**29  # pairs times dimensions, in a metric that has no matrix product
 NUMBA_MAX_EUCLIDEAN_DIM = 128  # above this a matrix product is quicker
 
 
@@ -47,7 +48,10 @@ def prefers_numba(x: Tensor, y: Tensor, kernel: RadialKernel) -> bool:
         return False
     if kernel.metric.is_euclidean and y.shape[1] > NUMBA_MAX_EUCLIDEAN_DIM:
         return False
-    return len(y) >= NUMBA_MIN_POINTS and len(x) * len(y) >= NUMBA_MIN_PAIRS
+    n_pairs = len(x) * len(y)
+    if not kernel.metric.is_euclidean and n_pairs * y.shape[1] >= NUMBA_MIN_DIFFERENCES:
+        return True
+    return len(y) >= NUMBA_MIN_POINTS and n_pairs >= NUMBA_MIN_PAIRS
 
 
 def _automatic(x: Tensor, y: Tensor, kernel: RadialKernel) -> Backend:

@@ -3,15 +3,12 @@
 This file has the formulas, and `runtime` runs them.
 """
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
 from torch_mcde.kernels import Formula, Metric
-from torch_mcde.reductions.backends.base import FLOAT32_RADIUS_OF_DIFFERENCES, sum_channels
+from torch_mcde.reductions.backends.base import FLOAT32_RADIUS_OF_DIFFERENCES, ShiftedSums, sum_channels
 from torch_mcde.reductions.backends.keops.runtime import COLUMNS, ROWS, lazy, reduce
-from torch_mcde.reductions.distributed import EVERYTHING
 from torch_mcde.reductions.pairs import NO_SKIP, Pairs, skipped_rdist
 
 MAX_FLOAT32_POINTS = 2**24  # indices travel as floats, which are exact up to here
@@ -21,36 +18,43 @@ def float32_radius(pairs: Pairs) -> float:
     return FLOAT32_RADIUS_OF_DIFFERENCES
 
 
-def sums(pairs: Pairs, shift: Tensor | None, with_derivative: bool) -> Tensor:
-    kernel = pairs.kernel
-    totals = pairs.x.new_zeros(len(pairs.x), sum_channels(with_derivative=True))  # one formula serves both cases
-    rows, own = _own_rows(pairs)
-    if len(rows) > 0:
-        own_shift = own.default_shift() if shift is None else shift[rows]
-        _, rdist = _distances(own.x, own.y, kernel.metric, own.skip)
-        t = kernel.profile_argument(rdist)
-        value, slope = kernel.profile.evaluate(t, lazy(own.log_w, COLUMNS) - lazy(own_shift, ROWS))
-        totals[rows] = reduce(value.concat(slope * t), "sum", COLUMNS, own.x, key=("sums", kernel))
-    return totals[:, : sum_channels(with_derivative)]
+def shift_is_cheap(pairs: Pairs) -> bool:
+    return False
 
 
-def max_log_terms(pairs: Pairs) -> Tensor:
+def sums(pairs: Pairs, with_derivative: bool) -> Tensor:
+    totals = pairs.x.new_zeros(len(pairs.x), sum_channels(with_derivative))
+    own = pairs.own_rows()
+    if len(own.x) > 0:
+        totals[pairs.share] = _sums(own, own.default_shift(), with_derivative)
+    return totals
+
+
+def shifted_sums(pairs: Pairs, with_derivative: bool) -> ShiftedSums:
+    shift = _max_log_terms(pairs)
+    return ShiftedSums(_sums(pairs, shift, with_derivative), shift)
+
+
+def shifted_steps(pairs: Pairs) -> ShiftedSums:
     kernel = pairs.kernel
-    _, rdist = _distances(pairs.x, pairs.y, kernel.metric, pairs.skip)
-    log_terms = lazy(pairs.log_w, COLUMNS) - kernel.profile_argument(rdist) * kernel.profile.rate
-    return reduce(log_terms, "max", COLUMNS, pairs.x, key=kernel).squeeze(1)
+    shift = _max_log_terms(pairs)
+    difference, rdist = _distances(pairs.x, pairs.y, kernel.metric, pairs.skip)
+    value, _ = kernel.profile.evaluate(kernel.profile_argument(rdist), _log_factor(pairs, shift))
+    terms = value.concat(-difference * value)
+    return ShiftedSums(reduce(terms, "sum", COLUMNS, pairs.x, key=("steps", kernel)), shift)
 
 
 def gradients(pairs: Pairs, factor: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
     kernel = pairs.kernel
     grad_x = torch.zeros_like(pairs.x)
-    rows, own = _own_rows(pairs)
-    if len(rows) == 0:
+    rows = pairs.share
+    own = pairs.own_rows()
+    if len(own.x) == 0:
         return grad_x, torch.zeros_like(pairs.y)
 
     difference, rdist = _distances(own.x, own.y, kernel.metric, own.skip)
     t = kernel.profile_argument(rdist)
-    _, slope = kernel.profile.evaluate(t, lazy(own.log_w, COLUMNS) - lazy(shift[rows], ROWS))
+    _, slope = kernel.profile.evaluate(t, _log_factor(own, shift[rows]))
     pair_factor = kernel.gradient_factor(rdist, slope * lazy(factor[rows], ROWS))
     terms = kernel.metric.gradient_direction(difference, rdist) * pair_factor
 
@@ -64,10 +68,24 @@ def nearest(x: Tensor, y: Tensor, k: int, metric: Metric, skip: Tensor | None) -
     return reduce(rdist, "argKmin", COLUMNS, x, key=metric.p, K=k).long()
 
 
-def _own_rows(pairs: Pairs) -> tuple[Tensor, Pairs]:
-    """Return the indices of the rows in this process's share, and their pairs."""
-    rows = torch.arange(len(pairs.x), device=pairs.x.device)[pairs.share]
-    return rows, replace(pairs.select_rows(rows), share=EVERYTHING)
+def _sums(pairs: Pairs, shift: Tensor, with_derivative: bool) -> Tensor:
+    kernel = pairs.kernel
+    _, rdist = _distances(pairs.x, pairs.y, kernel.metric, pairs.skip)
+    t = kernel.profile_argument(rdist)
+    value, slope = kernel.profile.evaluate(t, _log_factor(pairs, shift))
+    totals = reduce(value.concat(slope * t), "sum", COLUMNS, pairs.x, key=("sums", kernel))
+    return totals[:, : sum_channels(with_derivative)]  # one formula serves both cases
+
+
+def _max_log_terms(pairs: Pairs) -> Tensor:
+    kernel = pairs.kernel
+    _, rdist = _distances(pairs.x, pairs.y, kernel.metric, pairs.skip)
+    log_terms = lazy(pairs.log_w, COLUMNS) - kernel.profile_argument(rdist) * kernel.profile.rate
+    return reduce(log_terms, "max", COLUMNS, pairs.x, key=kernel).squeeze(1)
+
+
+def _log_factor(pairs: Pairs, shift: Tensor) -> Formula:
+    return lazy(pairs.log_w, COLUMNS) - lazy(shift, ROWS)
 
 
 def _distances(x: Tensor, y: Tensor, metric: Metric, skip: Tensor | None) -> tuple[Formula, Formula]:

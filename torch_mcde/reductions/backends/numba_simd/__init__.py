@@ -19,7 +19,7 @@ from torch import Tensor
 
 from torch_mcde.kernels import Metric
 from torch_mcde.reductions.backends import torch_tiles
-from torch_mcde.reductions.backends.base import FLOAT32_RADIUS_OF_DIFFERENCES, sum_channels
+from torch_mcde.reductions.backends.base import FLOAT32_RADIUS_OF_DIFFERENCES, ShiftedSums, step_channels, sum_channels
 from torch_mcde.reductions.backends.numba_simd.run import run_pass
 from torch_mcde.reductions.backends.numba_simd.variant import Job
 from torch_mcde.reductions.pairs import Pairs
@@ -31,11 +31,14 @@ def float32_radius(pairs: Pairs) -> float:
     return FLOAT32_RADIUS_OF_DIFFERENCES
 
 
-def sums(pairs: Pairs, shift: Tensor | None, with_derivative: bool) -> Tensor:
-    job = Job.SUMS_WITH_DERIVATIVE if with_derivative else Job.SUMS
+def shift_is_cheap(pairs: Pairs) -> bool:
+    return False
+
+
+def sums(pairs: Pairs, with_derivative: bool) -> Tensor:
+    job = _sum_job(with_derivative)
     channels = sum_channels(with_derivative)
-    if shift is None:
-        shift = pairs.default_shift()
+    shift = pairs.default_shift()
     if pairs.symmetric:  # each pair is visited once, and adds to its row and to its column
         row_totals, column_totals = run_pass(job, pairs, channels, shift, factor=pairs.log_w.exp())
         return row_totals + column_totals
@@ -43,9 +46,12 @@ def sums(pairs: Pairs, shift: Tensor | None, with_derivative: bool) -> Tensor:
     return row_totals
 
 
-def max_log_terms(pairs: Pairs) -> Tensor:
-    row_totals, _ = run_pass(Job.MAX_LOG_TERMS, pairs, channels=1)
-    return row_totals.squeeze(1)
+def shifted_sums(pairs: Pairs, with_derivative: bool) -> ShiftedSums:
+    return _shifted_pass(_sum_job(with_derivative), pairs, sum_channels(with_derivative))
+
+
+def shifted_steps(pairs: Pairs) -> ShiftedSums:
+    return _shifted_pass(Job.STEPS, pairs, step_channels(pairs))
 
 
 def gradients(pairs: Pairs, factor: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
@@ -62,6 +68,17 @@ def nearest(x: Tensor, y: Tensor, k: int, metric: Metric, skip: Tensor | None) -
     candidates = _query_tree(x, y, k + 1, metric)
     skipped_last = (candidates == skip[:, None]).argsort(stable=True)
     return candidates.gather(1, skipped_last[:, :k])
+
+
+def _sum_job(with_derivative: bool) -> Job:
+    return Job.SUMS_WITH_DERIVATIVE if with_derivative else Job.SUMS
+
+
+def _shifted_pass(job: Job, pairs: Pairs, channels: int) -> ShiftedSums:
+    max_log_terms, _ = run_pass(Job.MAX_LOG_TERMS, pairs, channels=1)
+    shift = max_log_terms.squeeze(1)
+    row_totals, _ = run_pass(job, pairs, channels, shift)
+    return ShiftedSums(row_totals, shift)
 
 
 def _query_tree(x: Tensor, y: Tensor, k: int, metric: Metric) -> Tensor:

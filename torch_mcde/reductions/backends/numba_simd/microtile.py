@@ -15,7 +15,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from torch_mcde.kernels import Metric
-from torch_mcde.reductions.backends.base import DERIVATIVE, VALUE
+from torch_mcde.reductions.backends.base import DERIVATIVE, STEP, VALUE
 from torch_mcde.reductions.backends.numba_simd.addressing import Index, MicrotileMemory, Pointer
 from torch_mcde.reductions.backends.numba_simd.lanes import Lanes
 from torch_mcde.reductions.backends.numba_simd.layout import MICROTILE_ROWS, MICROTILE_VECTORS, Field, Tile, lanes_of
@@ -83,6 +83,21 @@ def emit_max_log_terms(memory: MicrotileMemory, variant: Variant) -> None:
         _accumulate(memory, memory.row_accumulator(r, VALUE), [log_term], Lanes.maximum)
 
 
+def emit_steps(memory: MicrotileMemory, variant: Variant) -> None:
+    """Add up `w K exp(-shift)`, and the same times `y - x`, with a channel for each axis."""
+    kernel = variant.kernel
+    values: Grid = {}
+    for (r, v), rdist in _reduced_distances(memory, kernel.metric).items():
+        t = kernel.profile_argument(rdist)
+        values[r, v], _ = kernel.profile.evaluate(t, _shifted_log_weight(memory, r, v))
+    _add_to_rows(memory, VALUE, values)
+    with cgutils.for_range(memory.builder, memory.dim) as loop:
+        axis = loop.index
+        steps = {(r, v): value * (memory.y(v, axis) - memory.x(r, axis)) for (r, v), value in values.items()}
+        channel = memory.builder.add(axis, cgutils.intp_t(STEP.start))
+        _add_to_rows(memory, channel, steps)
+
+
 def emit_gradients(memory: MicrotileMemory, variant: Variant) -> None:
     """Add each pair's gradient in `x - y` to its row and to its column, with a channel for each axis."""
     metric = variant.kernel.metric
@@ -107,6 +122,7 @@ EMITTERS: dict[Job, Callable[[MicrotileMemory, Variant], None]] = {
     Job.SUMS: emit_sums,
     Job.SUMS_WITH_DERIVATIVE: emit_sums,
     Job.MAX_LOG_TERMS: emit_max_log_terms,
+    Job.STEPS: emit_steps,
     Job.GRADIENTS: emit_gradients,
 }
 
@@ -156,7 +172,7 @@ def _gradient_factor(memory: MicrotileMemory, variant: Variant, rdist: Lanes, r:
     return kernel.gradient_factor(rdist, slope)
 
 
-def _add_to_rows(memory: MicrotileMemory, channel: int, terms: Grid) -> None:
+def _add_to_rows(memory: MicrotileMemory, channel: Index, terms: Grid) -> None:
     for r in ROWS:
         _accumulate(memory, memory.row_accumulator(r, channel), [terms[r, v] for v in VECTORS])
 

@@ -14,6 +14,7 @@ class Job(enum.Enum):
     SUMS = enum.auto()
     SUMS_WITH_DERIVATIVE = enum.auto()
     MAX_LOG_TERMS = enum.auto()
+    STEPS = enum.auto()
     GRADIENTS = enum.auto()
 
 
@@ -44,12 +45,12 @@ class Variant:
     def encode(self) -> str:
         """Return the variant as a string, which Numba can pass to an intrinsic as a constant."""
         kernel = self.kernel
-        words = [self.job.name, kernel.kernel_name, kernel.metric_name, kernel.for_mean_shift, self.symmetric]
-        return " ".join(str(word) for word in [*words, self.dtype])
+        words = [self.job.name, kernel.kernel_name, kernel.metric_name, self.symmetric, self.dtype]
+        return " ".join(str(word) for word in words)
 
     @staticmethod
     def decode(text: str) -> "Variant":
         """Undo `encode`."""
-        job, kernel_name, metric_name, for_mean_shift, symmetric, dtype = text.split()
-        kernel = RadialKernel(kernel_name, metric_name, for_mean_shift == "True")
+        job, kernel_name, metric_name, symmetric, dtype = text.split()
+        kernel = RadialKernel(kernel_name, metric_name)
         return Variant(Job[job], kernel, symmetric == "True", np.dtype(dtype))

@@ -1,0 +1,167 @@
+"""The reduced distances of a tile.
+
+Euclidean ones come from the product `|x|² + |y|² - 2 x·y` where that pays. It is quick, but its error is a few
+roundings of `|x|²`, however near the two points are. The Gaussian kernel bears that near the origin. The exponential
+one takes a square root, which magnifies the error of near pairs, so in float32 those are mended.
+
+All other distances come from the differences `x - y`.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_mcde.kernels import Metric, RadialKernel
+from torch_mcde.reductions.backends.torch_tiles.products import addmm, has_float64
+from torch_mcde.reductions.backends.torch_tiles.tiles import Tile, fill_skipped, tiles
+from torch_mcde.reductions.pairs import Pairs, skipped_rdist
+
+MAX_DIM_OF_DIFFERENCES = 8  # above this the product pays for any kernel, not only the Gaussian
+MAX_FLOAT64_SQUARE_NORM = 1e7
+
+# A float32 product gives d with an error of about 1e-7 |x|² / d. A pair is near if that is above 2e-5.
+NEAR_DISTANCE_PER_SQUARE_NORM = 0.005
+# But the limit stays within these multiples of |x|.
+MIN_NEAR_RATIO = 0.05  # a gradient needs d to a small relative error too
+MAX_NEAR_RATIO = 0.35  # beyond this, the rounding of x itself does about as much harm
+MAX_NEAR_SHARE = 1 / 32  # with more near pairs in a tile, a product in float64 is quicker than mending them
+GATHERED_NUMBERS = 2**20  # the size of the differences of near pairs that are held at once
+
+# `torch.cdist` is slow for each pair, and a loop over the axes is slow to start.
+AXIS_LOOP_MIN_SIDE = 16
+AXIS_LOOP_MIN_PAIRS = 2**15
+
+
+class _WithNorms(NamedTuple):
+    points: Tensor
+    square_norms: Tensor
+
+    @staticmethod
+    def of(points: Tensor) -> "_WithNorms":
+        return _WithNorms(points, points.square().sum(1))
+
+    def part(self, rows: slice) -> "_WithNorms":
+        return _WithNorms(self.points[rows], self.square_norms[rows])
+
+
+def is_euclidean_gaussian(kernel: RadialKernel) -> bool:
+    return kernel.kernel_name == "gaussian" and kernel.metric.is_euclidean
+
+
+def is_wide_euclidean(pairs: Pairs) -> bool:
+    return pairs.kernel.metric.is_euclidean and pairs.x.shape[1] > MAX_DIM_OF_DIFFERENCES
+
+
+def uses_product(pairs: Pairs) -> bool:
+    """Say whether the distances of these pairs come from the product."""
+    if not (is_euclidean_gaussian(pairs.kernel) or is_wide_euclidean(pairs)):
+        return False
+    if pairs.x.dtype == torch.float32:
+        return pairs.kernel.has_tails  # a compact kernel magnifies the error at the edge of its support
+    return float(pairs.x.square().sum(1).max()) < MAX_FLOAT64_SQUARE_NORM
+
+
+def needs_mending(pairs: Pairs) -> bool:
+    """Say whether a product is too coarse for the near ones among these pairs."""
+    return pairs.x.dtype == torch.float32 and not is_euclidean_gaussian(pairs.kernel)
+
+
+def tiles_with_distances(pairs: Pairs) -> Iterator[tuple[Tile, Tensor]]:
+    """Yield each tile with its reduced distances, the skipped pairs put far away. The caller may overwrite them."""
+    if not uses_product(pairs):
+        return ((tile, _tile_by_differences(pairs, tile)) for tile in tiles(pairs))
+    if needs_mending(pairs):
+        return _tiles_by_mended_product(pairs)
+    return _tiles_by_product(pairs)
+
+
+def rdist_by_differences(x: Tensor, y: Tensor, metric: Metric) -> Tensor:
+    """Return the `(M, N)` reduced distances, in which nothing cancels."""
+    if min(len(x), len(y)) < AXIS_LOOP_MIN_SIDE or len(x) * len(y) < AXIS_LOOP_MIN_PAIRS:
+        distance = torch.cdist(x, y, metric.p, compute_mode="donot_use_mm_for_euclid_dist")
+        return distance.square_() if metric.power == 2 else distance
+
+    rdist = x.new_zeros(len(x), len(y))
+    difference = torch.empty_like(rdist)
+    for x_axis, y_axis in zip(x.T[:, :, None], y.T.contiguous(), strict=True):
+        torch.sub(x_axis, y_axis, out=difference)
+        if metric.p == 2:
+            rdist.addcmul_(difference, difference)
+        elif metric.p == 1:
+            rdist.add_(difference.abs_())
+        else:
+            torch.maximum(rdist, difference.abs_(), out=rdist)
+    return rdist
+
+
+def near_pairs(rdist: Tensor, limits: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the rows and the columns of a tile's pairs that lie below their row's limit."""
+    affected_rows = (rdist.amin(1) < limits).nonzero()[:, 0]
+    is_near = rdist[affected_rows] < limits[affected_rows, None]
+    rows, columns = is_near.nonzero(as_tuple=True)
+    return affected_rows[rows], columns
+
+
+def in_batches(rows: Tensor, columns: Tensor, dim: int) -> Iterator[tuple[Tensor, Tensor]]:
+    """Cut a list of pairs into parts whose differences take little memory."""
+    size = max(1, GATHERED_NUMBERS // dim)
+    for start in range(0, len(rows), size):
+        yield rows[start : start + size], columns[start : start + size]
+
+
+def _tile_by_differences(pairs: Pairs, tile: Tile) -> Tensor:
+    rdist = rdist_by_differences(pairs.x[tile.rows], pairs.y[tile.columns], pairs.kernel.metric)
+    return _without_skipped(rdist, pairs, tile)
+
+
+def _tiles_by_product(pairs: Pairs) -> Iterator[tuple[Tile, Tensor]]:
+    x = _WithNorms.of(pairs.x)
+    y = _WithNorms.of(pairs.y)
+    for tile in tiles(pairs):
+        rdist = _rdist_by_product(x.part(tile.rows), y.part(tile.columns))
+        yield tile, _without_skipped(rdist, pairs, tile)
+
+
+def _tiles_by_mended_product(pairs: Pairs) -> Iterator[tuple[Tile, Tensor]]:
+    x = _WithNorms.of(pairs.x)
+    y = _WithNorms.of(pairs.y)
+    near_ratio = (NEAR_DISTANCE_PER_SQUARE_NORM * x.square_norms.sqrt()).clamp(MIN_NEAR_RATIO, MAX_NEAR_RATIO)
+    near_rdist = near_ratio.square() * x.square_norms
+
+    crowded_rows = None  # rows with many near pairs in one tile are likely to have as many in the next
+    for tile in tiles(pairs):
+        if tile.rows != crowded_rows:
+            rdist = _rdist_by_product(x.part(tile.rows), y.part(tile.columns))
+            rows, columns = near_pairs(_without_skipped(rdist, pairs, tile), near_rdist[tile.rows])
+            if len(rows) <= MAX_NEAR_SHARE * rdist.numel():
+                _mend(rdist, pairs.x[tile.rows], pairs.y[tile.columns], rows, columns)
+                yield tile, rdist
+                continue
+            crowded_rows = tile.rows
+        yield tile, _crowded_tile(pairs, tile)
+
+
+def _mend(rdist: Tensor, x: Tensor, y: Tensor, near_rows: Tensor, near_columns: Tensor) -> None:
+    for rows, columns in in_batches(near_rows, near_columns, x.shape[1]):
+        difference = x.index_select(0, rows).sub_(y.index_select(0, columns))
+        rdist[rows, columns] = difference.square_().sum(1)
+
+
+def _crowded_tile(pairs: Pairs, tile: Tile) -> Tensor:
+    if not has_float64(pairs.x.device):
+        return _tile_by_differences(pairs, tile)
+    x = _WithNorms.of(pairs.x[tile.rows].double())
+    y = _WithNorms.of(pairs.y[tile.columns].double())
+    return _without_skipped(_rdist_by_product(x, y).float(), pairs, tile)
+
+
+def _rdist_by_product(x: _WithNorms, y: _WithNorms) -> Tensor:
+    rdist = addmm(y.square_norms, x.points, y.points.T, alpha=-2)
+    return rdist.add_(x.square_norms[:, None]).clamp_min_(0)
+
+
+def _without_skipped(rdist: Tensor, pairs: Pairs, tile: Tile) -> Tensor:
+    fill_skipped(rdist, pairs, tile, skipped_rdist(rdist.dtype))
+    return rdist

@@ -1,0 +1,61 @@
+"""Matrix products that keep float32's precision when the user has allowed TF32 or bfloat16.
+
+That setting belongs to the whole process, so changing it for a moment would change other threads' results. It is
+only read. The CPU then multiplies in float64, at half the speed. A GPU, whose float64 may be 64 times slower,
+multiplies parts of the numbers that TF32 holds exactly.
+"""
+
+import torch
+from torch import Tensor
+
+TF32_DROPPED_BITS = 13  # of float32's 23 bits of mantissa
+
+
+def matmul(a: Tensor, b: Tensor) -> Tensor:
+    """Return `a @ b` for a matrix `a`, and a matrix or a vector `b`."""
+    if not _may_be_rounded(a):
+        return a @ b
+    if b.ndim == 1:
+        return (a * b).sum(1)
+    if a.device.type == "cpu":
+        return _matmul_in_float64(a, b)
+    return matmul_by_parts(a, b)
+
+
+def addmm(addend: Tensor, a: Tensor, b: Tensor, alpha: float = 1) -> Tensor:
+    """Return `addend + alpha a @ b`."""
+    if _may_be_rounded(a):
+        return torch.add(addend, matmul(a, b), alpha=alpha)
+    return torch.addmm(addend, a, b, alpha=alpha)
+
+
+def matmul_by_parts(a: Tensor, b: Tensor) -> Tensor:
+    """Return `a @ b` from three TF32 products, the method known as 3xTF32. The fourth is below float32's rounding."""
+    a_high = _round_to_tf32(a)
+    b_high = _round_to_tf32(b)
+    corrections = (a - a_high) @ b_high + a_high @ (b - b_high)
+    return corrections.add_(a_high @ b_high)
+
+
+def has_float64(device: torch.device) -> bool:
+    """Say whether a device can compute in float64. Apple's GPUs cannot."""
+    return device.type != "mps"
+
+
+def _matmul_in_float64(a: Tensor, b: Tensor) -> Tensor:
+    return (a.double() @ b.double()).float()
+
+
+def _round_to_tf32(values: Tensor) -> Tensor:
+    last_place = 1 << TF32_DROPPED_BITS
+    bits = values.view(torch.int32) + last_place // 2
+    return bits.bitwise_and_(-last_place).view(torch.float32)
+
+
+def _may_be_rounded(factor: Tensor) -> bool:
+    if factor.dtype != torch.float32 or factor.device.type == "mps":
+        return False
+    try:
+        return torch.get_float32_matmul_precision() != "highest"
+    except RuntimeError:  # the user set the precision for one library alone
+        return True
