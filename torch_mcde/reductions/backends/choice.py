@@ -25,6 +25,7 @@ NUMBA_MIN_POINTS = 4096
 NUMBA_MIN_PAIRS = 2**22
 NUMBA_MIN_DIFFERENCES = 2**29  # pairs times dimensions, in a metric that has no matrix product
 NUMBA_MAX_EUCLIDEAN_DIM = 128  # above this a matrix product is quicker
+KEOPS_MAX_EUCLIDEAN_DIM = 64  # above this a row outgrows the registers of a GPU's thread, and products take over
 
 
 def choose(name: str, x: Tensor, y: Tensor, kernel: RadialKernel) -> Backend:
@@ -56,6 +57,8 @@ def prefers_numba(x: Tensor, y: Tensor, kernel: RadialKernel) -> bool:
 
 def _automatic(x: Tensor, y: Tensor, kernel: RadialKernel) -> Backend:
     if y.device.type != "cpu":
+        if kernel.metric.is_euclidean and y.shape[1] > KEOPS_MAX_EUCLIDEAN_DIM:
+            return _load("torch")
         return _for_gpu(y.device.type)
     if prefers_numba(x, y, kernel):
         return _load("numba")

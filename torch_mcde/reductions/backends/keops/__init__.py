@@ -12,6 +12,7 @@ from torch_mcde.reductions.backends.keops.runtime import COLUMNS, ROWS, lazy, re
 from torch_mcde.reductions.pairs import NO_SKIP, Pairs, skipped_rdist
 
 MAX_FLOAT32_POINTS = 2**24  # indices travel as floats, which are exact up to here
+MIN_CHUNKED_DIM = 99  # from here on KeOps may take a distance in chunks, if a formula has it only once
 
 
 def float32_radius(pairs: Pairs) -> float:
@@ -73,8 +74,10 @@ def _sums(pairs: Pairs, shift: Tensor, with_derivative: bool) -> Tensor:
     _, rdist = _distances(pairs.x, pairs.y, kernel.metric, pairs.skip)
     t = kernel.profile_argument(rdist)
     value, slope = kernel.profile.evaluate(t, _log_factor(pairs, shift))
+    if pairs.x.shape[1] >= MIN_CHUNKED_DIM and not with_derivative:
+        return reduce(value, "sum", COLUMNS, pairs.x, key=("values", kernel))
     totals = reduce(value.concat(slope * t), "sum", COLUMNS, pairs.x, key=("sums", kernel))
-    return totals[:, : sum_channels(with_derivative)]  # one formula serves both cases
+    return totals[:, : sum_channels(with_derivative)]  # one compiled formula serves both cases
 
 
 def _max_log_terms(pairs: Pairs) -> Tensor:
