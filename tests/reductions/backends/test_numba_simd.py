@@ -36,6 +36,26 @@ def test_pruning_skips_tiles_and_changes_nothing(kernel, metric, threads, monkey
     assert reaches[0].min() < 160  # the clusters span 320 bandwidths
 
 
+def test_the_sums_within_a_block_shorten_its_reach(monkeypatch):
+    seen = []
+    tightened = pruning.tightened
+
+    def record(bounds, *args):
+        seen.append((bounds, tightened(bounds, *args)))
+        return seen[-1][1]
+
+    monkeypatch.setattr(pruning, "tightened", record)
+    monkeypatch.setattr(pruning, "MIN_POINTS", 0)
+    y = torch.randn(2500, 2, dtype=torch.float64)
+    log_w = torch.zeros_like(y[:, 0]).masked_fill(y[:, 0] > 1, -torch.inf)  # some blocks have no weight
+    torch.testing.assert_close(
+        log_sum("numba", None, y, 0.15, log_w), exact(None, y, 0.15, log_w), rtol=1e-6, atol=2e-5
+    )
+    [(by_boxes, by_sums)] = seen
+    assert (by_sums.reach <= by_boxes.reach).all()
+    assert (by_sums.reach < 0.6 * by_boxes.reach).any()
+
+
 def peak(batch):
     density = MCDEDensity(bandwidth=0.3, sharpness=1, backend="numba").fit(torch.linspace(0, 3, 900).square())
     return density.stationary().max().item()

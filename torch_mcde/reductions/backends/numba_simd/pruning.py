@@ -70,6 +70,17 @@ def no_bounds(x: np.ndarray) -> Bounds:
     return Bounds(no_boxes, no_boxes, np.full(n_blocks, math.inf))
 
 
+def diagonal_only(bounds: Bounds) -> Bounds:
+    """Return bounds under which symmetric pairs visit only the tiles on the diagonal."""
+    return Bounds(bounds.row_boxes, bounds.column_boxes, np.full_like(bounds.reach, -math.inf))
+
+
+def tightened(bounds: Bounds, least_log_sums: np.ndarray, log_w: np.ndarray, kernel: RadialKernel) -> Bounds:
+    """Shorten the reaches, given for each block of rows another lower bound on the log sums of all its rows."""
+    reach = np.minimum(bounds.reach, _reach_of_sums(least_log_sums, log_w, kernel))
+    return Bounds(bounds.row_boxes, bounds.column_boxes, reach)
+
+
 def reaches(row_boxes: np.ndarray, column_boxes: np.ndarray, log_w: np.ndarray, kernel: RadialKernel) -> np.ndarray:
     """Return for each block of rows a distance beyond which all columns together cannot change a sum.
 
@@ -84,11 +95,15 @@ def reaches(row_boxes: np.ndarray, column_boxes: np.ndarray, log_w: np.ndarray, 
     log_mass = np.log(mass, where=mass > 0, out=np.full_like(mass, -np.inf))
     p = float(kernel.metric.p)
     least_log_sums = _least_log_sums(row_boxes, column_boxes, log_mass, p, profile.power, profile.rate)
+    return _reach_of_sums(least_log_sums, log_w, kernel)
 
-    # Solve (total weight) exp(-rate t) = eps (least sum) for t.
+
+def _reach_of_sums(least_log_sums: np.ndarray, log_w: np.ndarray, kernel: RadialKernel) -> np.ndarray:
+    """Solve `(total weight) K = eps (least sum)` for the distance."""
+    total_weight = np.exp(log_w, dtype=np.float64).sum()
     eps = np.finfo(log_w.dtype).eps
-    t = (math.log(weights.sum() / eps) - least_log_sums) / profile.rate
-    return t ** (1 / profile.power)
+    t = (math.log(total_weight / eps) - least_log_sums) / kernel.profile.rate
+    return t ** (1 / kernel.profile.power)
 
 
 @compiled

@@ -9,11 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_mcde.reductions.backends.base import VALUE
 from torch_mcde.reductions.backends.numba_simd import layout, pruning
 from torch_mcde.reductions.backends.numba_simd.layout import BLOCK, BlockedPoints, Blocks, Field
 from torch_mcde.reductions.backends.numba_simd.sweep import compile_sweep
 from torch_mcde.reductions.backends.numba_simd.variant import Job, Variant
-from torch_mcde.reductions.pairs import Pairs
+from torch_mcde.reductions.pairs import Pairs, headroom
 
 # Compiled code cannot be interrupted, so a long pass is cut into rounds that leave room for Ctrl-C.
 # Work is counted in coordinates of pairs.
@@ -45,8 +46,7 @@ def run_pass(
     rows = columns if pairs.symmetric else _cut_into_blocks(x, sort=prune)
     blocks = layout.make_blocks(pairs, rows, columns, shift, factor)
     if prune:
-        log_w = blocks.column_fields[:, Field.LOG_WEIGHT]
-        bounds = pruning.find_bounds(rows.points, columns.points, log_w, pairs.kernel)
+        bounds = _find_bounds(variant, blocks, columns, channels)
     else:
         bounds = pruning.no_bounds(rows.points)
 
@@ -62,6 +62,25 @@ def run_pass(
 def _cut_into_blocks(points: np.ndarray, sort: bool) -> BlockedPoints:
     order = pruning.kd_order(points, BLOCK) if sort else np.arange(len(points))
     return BlockedPoints.cut(points, order)
+
+
+def _find_bounds(variant: Variant, blocks: Blocks, columns: BlockedPoints, channels: int) -> pruning.Bounds:
+    """Bound each row's sum from below by the blocks' boxes, and for symmetric sums by its own block's terms too.
+
+    Where the points are sparse the boxes are large, and the second bound is far higher.
+    """
+    kernel = variant.kernel
+    log_w = blocks.column_fields[:, Field.LOG_WEIGHT]
+    bounds = pruning.find_bounds(blocks.x, columns.points, log_w, kernel)
+    if not (variant.symmetric and variant.takes_sums and kernel.has_tails):
+        return bounds
+
+    all_blocks = np.arange(columns.n_blocks)
+    totals, _ = _sweep_on_threads(variant, all_blocks, blocks, pruning.diagonal_only(bounds), channels)
+    least_sums = np.minimum.reduceat(totals[: blocks.n_rows, VALUE], all_blocks * BLOCK)
+    with np.errstate(divide="ignore"):  # a sum of zero bounds nothing
+        least_log_sums = np.log(least_sums) - headroom(kernel)
+    return pruning.tightened(bounds, least_log_sums, log_w, kernel)
 
 
 def _sweep_on_threads(

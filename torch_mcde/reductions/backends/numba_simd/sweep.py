@@ -73,6 +73,8 @@ def compile_sweep(variant: Variant) -> Callable[..., None]:
 
 @inlined
 def _is_within_reach(bounds: Bounds, a: int, b: int, p: float, symmetric: bool) -> bool:
+    if symmetric and a == b:
+        return True
     reach = bounds.reach[a]
     if symmetric:  # the tile serves the rows of block b too
         reach = max(reach, bounds.reach[b])

@@ -33,6 +33,11 @@ class Variant:
         return self.job is Job.MAX_LOG_TERMS
 
     @property
+    def takes_sums(self) -> bool:
+        """Whether the channel `VALUE` holds the kernel sums, and the others at most their derivative."""
+        return self.job in (Job.SUMS, Job.SUMS_WITH_DERIVATIVE)
+
+    @property
     def empty_total(self) -> float:
         """A row's total before its first term."""
         return -np.inf if self.takes_maximum else 0.0
