@@ -3,21 +3,27 @@
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any, Literal, Self, get_args
+from typing import TYPE_CHECKING, Literal, Self, get_args
 
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
 from torch_mcde import inputs
-from torch_mcde.density import FittedDensity, MCDEDensity
+from torch_mcde.core.categories import Categories
+from torch_mcde.density import FittedDensity, MCDEDensity, probes
 from torch_mcde.inputs import Data, eager, saturating_cast
 from torch_mcde.outliers.calibration import Calibration
-from torch_mcde.outliers.defaults import fit_default
+from torch_mcde.outliers.columns import describe_columns, read_for_fit, read_query
+from torch_mcde.outliers.defaults import Defaults
 from torch_mcde.outliers.explanations import Explanation, explain
-from torch_mcde.outliers.scores import SCORES, MethodName, Score, StepScore, equal_for_copies
+from torch_mcde.outliers.own_density import fit_own_density, method_for
+from torch_mcde.outliers.scores import SCORES, MethodName, Score, equal_for_copies
 from torch_mcde.outliers.selection import select_rows
-from torch_mcde.state import NotFittedError, Stored
+from torch_mcde.state import NotFittedError, Snapshot, Stored, version_1
+
+if TYPE_CHECKING:
+    from torch_mcde.tables.schema import Schema, TableSchema
 
 GeometryName = Literal["euclidean", "cosine"]
 
@@ -35,9 +41,10 @@ class OutlierScorer(Stored):
     Args:
         density: The density that `fit` fits, in place, and scores with. None chooses one from the rows.
         method: ``"local"`` is the paper's ``log S_k``, ``"global"`` is ``-log f``, and ``"step"`` is the length of
-            the chain's expected first step. ``"auto"`` chooses.
+            the chain's expected first step. ``"stationary"`` is ``-log π`` but for a constant. ``"auto"`` chooses.
         k: The neighbours of the local score. None takes 20, or all other rows if there are fewer.
-        novelty: True says that the fitted rows are normal, False that they may hold anomalies.
+        novelty: True says that the fitted rows are normal, False that they may hold anomalies. Suspect rows then
+            get no weight, so that they vouch neither for themselves nor for rows like them.
         alarm_rate: The share of normal rows that `predict` flags. It can be changed after the fit.
         geometry: ``"cosine"`` scales each row to unit length first.
         max_points: Above this many rows, a random subset is stored. None stores them all.
@@ -53,16 +60,17 @@ class OutlierScorer(Stored):
 
     _saved = (
         *("method", "k", "novelty", "alarm_rate", "geometry", "max_points"),
-        *("chooses_density", "fitted_method", "column_names", "calibrated"),
+        *("chooses_density", "fitted_method", "column_names", "schema", "screened", "calibrated", "scored_k"),
     )
-    _derived = ("_score",)
+    _derived = ("_score", "_snapshot")
 
     stored_rows: Tensor  # the index of each stored point among the fitted rows
     row_scores: Tensor  # of all fitted rows
-    calibration: Tensor  # the scores that p-values come from
+    calibration_scores: Tensor  # the scores that p-values come from
     score_statistics: Tensor  # see `Score.of_points`
-    known_parameters: Tensor  # the density's, for which those three hold; empty if the density has changed since
-    _score: Score | None  # what they were computed with
+    known_probes: Tensor  # of the density that those three come from
+    _score: Score | None  # on that density
+    _snapshot: Snapshot | None  # of the probes, which change if another scorer's state is written over this one's
 
     def __init__(
         self,
@@ -91,26 +99,40 @@ class OutlierScorer(Stored):
 
         self.fitted_method = ""
         self.column_names: list[str] = []
+        self.schema: TableSchema | None = None
+        self.screened = False  # whether the fit took its rows to hold anomalies
         self.calibrated = False
+        self.scored_k = self.k
         self.register_buffer("stored_rows", torch.empty(0, dtype=torch.int64))
-        for name in ("row_scores", "calibration", "score_statistics", "known_parameters"):
+        for name in ("row_scores", "calibration_scores", "score_statistics", "known_probes"):
             self.register_buffer(name, torch.empty(0))
 
     # Fitting
 
     @eager
     @torch.no_grad()
-    def fit(self, x: Data, *, progress: bool = False) -> Self:
+    def fit(self, x: Data, *, columns: "Schema | None" = None, progress: bool = False) -> Self:
         """Fit the density, score the rows, and take those scores for the calibration.
 
         Args:
-            x: ``(N, D)`` or ``(N,)`` rows, at least three.
+            x: ``(N, D)`` or ``(N,)`` rows, at least three. A pandas, Polars or Arrow table may have categories and
+                gaps, and later ones are matched to its columns by name.
+            columns: If ``x`` is the ``values`` of a ``read_table``, its ``schema``, which tells the categories.
             progress: Show the steps of long work.
 
         Returns:
             The scorer.
+
+        Examples:
+            >>> import pandas as pd
+            >>> frame = pd.DataFrame({"heat": torch.randn(200), "site": ["north", "south"] * 100})
+            >>> scorer = OutlierScorer().fit(frame)
+            >>> scorer.predict(pd.DataFrame({"site": ["south", "north"], "heat": [0.0, 9.0]}))
+            tensor([False,  True])
         """
-        rows = self._in_geometry(inputs.as_rows(x, "x", self.density.points.device).detach())
+        table = read_for_fit(x, columns)
+        rows = self._in_geometry(inputs.as_rows(table.values, "x", self.density.points.device).detach())
+        table.check_width(rows.shape[1])
         stored, others = select_rows(rows, self.max_points, self.density.seed)
         if self.k is not None and self.method == "local":
             inputs.check_neighbors(self.k, len(stored))
@@ -118,34 +140,30 @@ class OutlierScorer(Stored):
             message = f"Storing {len(stored):,} of {len(rows):,} rows; all are scored. max_points=None stores them all."
             warnings.warn(message, stacklevel=5)  # past the decorators
 
-        self.fitted_method = self._fit_density(rows[stored], progress)
-        self.column_names = _column_names(x)
+        categories = table.categories if self.geometry == "euclidean" else []
+        self.fitted_method = self._fit_density(rows[stored], categories, progress)
+        self.column_names = table.names
+        self.schema = table.schema
+        self.screened = not self.novelty
         self.calibrated = False
 
         row_scores = rows.new_empty(len(rows))
         row_scores[stored] = self._score_points()
         row_scores[others] = self._score_rows(rows[others], progress)
-        self._assign(stored_rows=stored, row_scores=row_scores, calibration=row_scores)
+        self._assign(stored_rows=stored, row_scores=row_scores, calibration_scores=row_scores)
         return self
 
-    def _fit_density(self, rows: Tensor, progress: bool) -> str:
+    def _fit_density(self, rows: Tensor, categories: Categories, progress: bool) -> str:
         """Fit the density, and return the name of the score to take from it."""
-        if self.chooses_density:
-            chosen, method = fit_default(rows, self.method, self.novelty, self.geometry == "cosine", progress)
-            if not self.density.points.is_meta:
-                self.density.to(rows.device)
-            self.density.load_state_dict(chosen.state_dict())
+        if not self.chooses_density:
+            method = method_for(self.density, self.method, self.novelty)
+            fit_own_density(self.density, rows, categories, self.novelty, progress)
             return method
-
-        method = self.method
-        can_step = StepScore.suits(self.density)
-        if method == "auto":
-            method = "step" if self.novelty and can_step else "global"
-        if method == "step" and not can_step:
-            raise ValueError(
-                'method="step" needs a gaussian or exponential kernel, the euclidean metric and no bounds.'
-            )
-        self.density.fit(rows, progress=progress)
+        with tqdm(desc="Fitting the density", unit=" steps", delay=1, disable=not progress) as bar:
+            defaults = Defaults(rows, categories, cosine=self.geometry == "cosine", progress=bar.update)
+            fitted, method = defaults.fit(self.method, self.k, self.novelty)
+        fitted.normalizer_values()  # if the density cannot be normalised, the fit fails
+        self.density.hold(fitted)
         return method
 
     def calibrate(self, x: Data) -> Self:
@@ -165,7 +183,7 @@ class OutlierScorer(Stored):
         """
         scores = self(x).reshape(-1)
         inputs.check_count("The number of calibration rows", len(scores), 1)
-        self._assign(calibration=scores)
+        self._assign(calibration_scores=scores)
         self.calibrated = True
         return self
 
@@ -274,8 +292,8 @@ class OutlierScorer(Stored):
             rows,
             normal=self._normal_points(),
             row_numbers=self.stored_rows,
-            names=list(names),
-            columns=inputs.check_count("columns", columns, 1),
+            columns=describe_columns(names, self.schema),
+            named_columns=inputs.check_count("columns", columns, 1),
             neighbors=inputs.check_count("neighbors", neighbors, 0),
         )
 
@@ -287,7 +305,7 @@ class OutlierScorer(Stored):
 
     def _calibration(self) -> Calibration:
         self._follow_density()
-        return Calibration(self.calibration)
+        return Calibration(self.calibration_scores, may_hold_anomalies=self.screened and not self.calibrated)
 
     def _in_geometry(self, rows: Tensor) -> Tensor:
         if self.geometry == "euclidean":
@@ -299,19 +317,21 @@ class OutlierScorer(Stored):
 
     def _queries(self, q: Data) -> tuple[Tensor, tuple[int, ...]]:
         self._follow_density()
-        names = _column_names(q)
-        if names and self.column_names and names != self.column_names:
-            raise ValueError(f"The query's columns {names} are not the fitted ones, {self.column_names}.")
-        rows, shape = inputs.as_queries(q, self.density.points)
+        rows, shape = inputs.as_queries(self.values_of(q), self.density.points)
         return self._in_geometry(rows), shape
+
+    def values_of(self, q: Data) -> Data:
+        """Return a data frame as numbers, in the fitted columns, and anything else as it is. For the wrappers."""
+        return read_query(q, self.schema, self.column_names)
 
     def _score_points(self) -> Tensor:
         """Take the density as it is now, and return the scores of its points."""
         score = self._present_score()
         points = score.density.points
         scores, statistics = score.of_points()
-        self._assign(score_statistics=statistics.to(points.dtype), known_parameters=score.density.parameter_vector)
-        self._score = score
+        self._assign(score_statistics=statistics.to(points.dtype), known_probes=score.density.probes)
+        self.scored_k = self.k
+        self._remember(score)
         return saturating_cast(equal_for_copies(scores, points), points.dtype)
 
     def _score_rows(self, rows: Tensor, progress: bool = False) -> Tensor:
@@ -321,7 +341,8 @@ class OutlierScorer(Stored):
         batches = rows.split(max(1, VALUES_AT_A_TIME // rows.shape[1]))
         shown = progress and len(batches) > 1
         bar = tqdm(batches, desc="Scoring", disable=None) if shown else batches
-        scores = [self._score.of_rows(batch, self.score_statistics) for batch in bar]
+        density = self._score.density
+        scores = [self._score.of_rows(density.place_unknown(batch), self.score_statistics) for batch in bar]
         return saturating_cast(torch.cat(scores), rows.dtype)
 
     # The scores follow a density that is trained or updated after the fit
@@ -330,10 +351,23 @@ class OutlierScorer(Stored):
     def _present_score(self) -> Score:
         return SCORES[self.fitted_method](self.density.fitted_density(), self.k)
 
-    def _scores_hold_for(self, density: FittedDensity) -> bool:
-        if self._score is None or self._score.k != self.k:
+    def _remember(self, score: Score) -> None:
+        self._score = score
+        self._snapshot = Snapshot([self.known_probes])
+
+    def _is_remembered(self, density: FittedDensity) -> bool:
+        if self._score is None or self._snapshot is None or self.k != self.scored_k:
             return False
-        return density is self._score.density or density.is_like(self._score.density)
+        return density is self._score.density and self._snapshot.matches([self.known_probes])
+
+    def _scores_belong_to(self, density: FittedDensity) -> bool:
+        if self.k != self.scored_k:
+            return False
+        if version_1.is_checksum(self.known_probes):
+            return torch.equal(self.known_probes, version_1.scores_checksum(self.density, self.k))
+        if self._score is not None and self._snapshot is not None and self._snapshot.matches([self.known_probes]):
+            return density.is_like(self._score.density)  # exact, where the old density is still at hand
+        return probes.agree(self.known_probes, density.probes)
 
     @eager
     @torch.no_grad()
@@ -343,40 +377,14 @@ class OutlierScorer(Stored):
         if torch.compiler.is_exporting():
             raise NotImplementedError("An OutlierScorer cannot be exported. Its density can.")
         present = self._present_score()
-        if self._scores_hold_for(present.density):
-            self._score = present
+        if self._is_remembered(present.density):
+            return
+        if self._scores_belong_to(present.density):
+            self._assign(known_probes=present.density.probes)
+            self._remember(present)
             return
         if self.calibrated or len(self.row_scores) != len(self.stored_rows):
             raise RuntimeError("The density has changed since the calibration, whose rows are gone. Call fit again.")
         scores = self._score_points()
         all_rows = torch.arange(len(scores), device=scores.device)
-        self._assign(stored_rows=all_rows, row_scores=scores, calibration=scores)
-
-    @property
-    def _has_values(self) -> bool:
-        return bool(self.fitted_method) and not self.row_scores.is_meta and not torch.compiler.is_compiling()
-
-    def _record_parameters(self) -> None:
-        """Before saving, note whether the scores are those of the density that is saved with them."""
-        if self._has_values:
-            density = self._present_score().density
-            parameters = density.parameter_vector
-            self._assign(known_parameters=parameters if self._scores_hold_for(density) else parameters[:0])
-
-    def _save_to_state_dict(self, *args: Any) -> None:  # type: ignore[override]
-        self._record_parameters()
-        super()._save_to_state_dict(*args)  # type: ignore[no-untyped-call]
-
-    def __getstate__(self) -> dict[str, Any]:
-        self._record_parameters()
-        return super().__getstate__()
-
-    def restore(self) -> None:
-        if self._has_values:
-            score = self._present_score()
-            if torch.equal(self.known_parameters.float(), score.density.parameter_vector.float()):
-                self._score = score
-
-
-def _column_names(x: Data) -> list[str]:
-    return [str(name) for name in getattr(x, "columns", [])]
+        self._assign(stored_rows=all_rows, row_scores=scores, calibration_scores=scores)
