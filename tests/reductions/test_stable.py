@@ -9,7 +9,7 @@ import torch
 from tests import reference
 from tests.reductions.helpers import COMPILED_PAIRS, assert_same_gradients, exact, hard_case, log_sum, points
 from torch_mcde.kernels import RadialKernel
-from torch_mcde.reductions import stable
+from torch_mcde.reductions import Reducer, stable
 from torch_mcde.reductions.backends.choice import choose
 from torch_mcde.reductions.pairs import Pairs
 
@@ -89,6 +89,16 @@ def test_a_wild_query_steps_back_to_the_points(backend, device):
     steps, log_sums = mean_shift(backend, unit_pairs(x, points(300, device)))
     torch.testing.assert_close(steps, -x)
     torch.testing.assert_close(log_sums, -x.square().sum(1) / 2)
+
+
+def test_mean_shift_of_no_rows_and_at_a_bandwidth_that_is_not_finite(backend, device):
+    y = points(20, device)
+    log_w = torch.zeros_like(y[:, 0])
+    reducer = Reducer(RadialKernel(), backend, torch.float32)
+    steps, log_sums = reducer.mean_shift(y[:0], y, y.new_zeros(()), log_w, None)
+    assert (steps.shape, log_sums.shape) == ((0, 3), (0,))
+    with pytest.raises(ValueError, match="log_bandwidth is not finite"):
+        reducer.mean_shift(y, y, y.new_tensor(math.nan), log_w, None)
 
 
 @pytest.mark.parametrize("n_rows", [2, 40])

@@ -83,6 +83,8 @@ class Reducer:
         Returns:
             The `(M, D)` steps, and the `(M,)` log sums.
         """
+        if not bool(log_h.isfinite().all()):
+            raise ValueError(f"log_bandwidth is not finite ({log_h.tolist()}). Lower the learning rate.")
         with torch.no_grad():
             max_log_w = log_w.max()
             pairs = Pairs.from_points(x, y, log_h, log_w - max_log_w, skip, self.kernel)

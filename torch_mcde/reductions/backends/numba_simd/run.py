@@ -45,10 +45,9 @@ def run_pass(
     columns = _cut_into_blocks(y, sort=prune)
     rows = columns if pairs.symmetric else _cut_into_blocks(x, sort=prune)
     blocks = layout.make_blocks(pairs, rows, columns, shift, factor)
+    bounds = pruning.no_bounds(rows.points)
     if prune:
         bounds = _find_bounds(variant, blocks, columns, channels)
-    else:
-        bounds = pruning.no_bounds(rows.points)
 
     own_blocks = np.arange(rows.n_blocks)[pairs.share]
     row_totals, column_totals = _sweep_on_threads(variant, own_blocks, blocks, bounds, channels)
