@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_mcde.kernels import RadialKernel
 from torch_mcde.reductions.backends.base import Backend
+from torch_mcde.reductions.backends.locks import IMPORT_LOCK
 
 BackendName = Literal["auto", "keops", "torch", "numba"]
 
@@ -22,7 +23,9 @@ MODULES = {
 # Below these sizes torch is done before Numba would be loaded, let alone compiled.
 NUMBA_MIN_POINTS = 4096
 NUMBA_MIN_PAIRS = 2**22
+NUMBA_MIN_DIFFERENCES = 2**29  # pairs times dimensions, in a metric that has no matrix product
 NUMBA_MAX_EUCLIDEAN_DIM = 128  # above this a matrix product is quicker
+KEOPS_MAX_EUCLIDEAN_DIM = 64  # above this a row outgrows the registers of a GPU's thread, and products take over
 
 
 def choose(name: str, x: Tensor, y: Tensor, kernel: RadialKernel) -> Backend:
@@ -46,11 +49,16 @@ def prefers_numba(x: Tensor, y: Tensor, kernel: RadialKernel) -> bool:
         return False
     if kernel.metric.is_euclidean and y.shape[1] > NUMBA_MAX_EUCLIDEAN_DIM:
         return False
-    return len(y) >= NUMBA_MIN_POINTS and len(x) * len(y) >= NUMBA_MIN_PAIRS
+    n_pairs = len(x) * len(y)
+    if not kernel.metric.is_euclidean and n_pairs * y.shape[1] >= NUMBA_MIN_DIFFERENCES:
+        return True
+    return len(y) >= NUMBA_MIN_POINTS and n_pairs >= NUMBA_MIN_PAIRS
 
 
 def _automatic(x: Tensor, y: Tensor, kernel: RadialKernel) -> Backend:
     if y.device.type != "cpu":
+        if kernel.metric.is_euclidean and y.shape[1] > KEOPS_MAX_EUCLIDEAN_DIM:
+            return _load("torch")
         return _for_gpu(y.device.type)
     if prefers_numba(x, y, kernel):
         return _load("numba")
@@ -68,10 +76,13 @@ def _for_gpu(device_type: str) -> Backend:
 
 
 def _keops_problem(device_type: str) -> str | None:
-    from torch_mcde.reductions.backends.keops import runtime
+    with IMPORT_LOCK:
+        from torch_mcde.reductions.backends.keops import runtime
 
     return runtime.problem(device_type)
 
 
+@functools.cache
 def _load(name: str) -> Backend:
-    return cast(Backend, importlib.import_module(MODULES[name]))
+    with IMPORT_LOCK:
+        return cast(Backend, importlib.import_module(MODULES[name]))
