@@ -1,27 +1,30 @@
 """Stateless forms of the density, differentiable in every tensor, for use inside a training step.
 
 They are the smooth estimator at ``b = 1`` and ``β = 1``, where the normaliser is exact. Nothing is preprocessed.
+
+They have derivatives of every order, in memory linear in the number of rows, and work under ``torch.func``,
+``torch.compile(fullgraph=True)`` and ``torch.export``. An exported program holds all pairs at once, and gives NaN
+for input that would otherwise raise.
 """
 
 import math
+import operator
 from typing import get_args
 
 import torch
 from torch import Tensor
 
 from torch_mcde import inputs
-from torch_mcde.core.chain import Chain
-from torch_mcde.density.search.bandwidth import rule_of_thumb
-from torch_mcde.inputs import eager, saturating_cast, to_float64
+from torch_mcde.inputs import saturating_cast, to_float64
 from torch_mcde.kernels import KERNELS, METRICS, KernelName, MetricName, RadialKernel
-from torch_mcde.reductions import BackendName, Reducer
+from torch_mcde.reductions import BackendName, Reducer, constant_when_compiled, values_are_readable
 
 __all__ = ["batch_nll", "log_density"]
 
 _DEAD_UNIT_VARIANCE = 1e-6  # relative to the mean variance: a column that does not vary still gets a bandwidth
+_CENTER_ROWS = 15  # their median is within a third of a standard deviation of that of all rows
 
 
-@eager
 def batch_nll(
     z: Tensor,
     bandwidth: Tensor | float | None = None,
@@ -50,16 +53,12 @@ def batch_nll(
         >>> round(batch_nll(z).item(), 1)  # the entropy of the standard normal
         1.4
     """
-    z = inputs.as_rows(z, "z", torch.device("cpu"))
-    points = to_float64(z)
+    z = _as_rows(z, "z")
     reducer = _reducer(kernel, metric, backend, z.dtype)
-    log_h = _log_bandwidth(bandwidth, points, reducer.kernel)
-    chain = _chain(points - _center(points), reducer)
-    log_weight_of_others = math.log1p(-1 / len(z))
-    return saturating_cast(log_weight_of_others - chain.log_kde_of_others(log_h).mean(), z.dtype)
+    log_kde = _log_kde(None, to_float64(z), bandwidth, reducer)
+    return saturating_cast(-log_kde.mean(), z.dtype)
 
 
-@eager
 def log_density(
     q: Tensor,
     points: Tensor,
@@ -86,13 +85,10 @@ def log_density(
         >>> log_density(torch.zeros(1), torch.zeros(3, 1), bandwidth=1.0).exp()  # 1 / √(2π)
         tensor([0.3989])
     """
-    points = inputs.as_rows(points, "points", torch.device("cpu"))
-    rows, shape = inputs.as_queries(q, points)
-    points = to_float64(points)
+    points = _as_rows(points, "points")
+    rows, shape = _as_queries(q, points)
     reducer = _reducer(kernel, metric, backend, rows.dtype)
-    log_h = _log_bandwidth(bandwidth, points, reducer.kernel)
-    center = _center(points)
-    log_kde = _chain(points - center, reducer).log_kde(to_float64(rows) - center, log_h)
+    log_kde = _log_kde(to_float64(rows), to_float64(points), bandwidth, reducer)
     return saturating_cast(log_kde, rows.dtype).reshape(shape)
 
 
@@ -103,29 +99,100 @@ def _reducer(kernel: str, metric: str, backend: str, dtype: torch.dtype) -> Redu
     return Reducer(RadialKernel(kernel, metric), backend, dtype)
 
 
+def _log_kde(queries: Tensor | None, points: Tensor, bandwidth: Tensor | float | None, reducer: Reducer) -> Tensor:
+    """Return the log kernel density estimate at the queries, or without any, at each point under the others."""
+    kernel = reducer.kernel
+    n = points.shape[0]
+    dim = operator.index(points.shape[1])  # a compiler may leave the number of rows open, but not this
+    log_h = _log_bandwidth(bandwidth, points, kernel)
+    center = _center(points)
+    if queries is None:
+        n_terms = n - 1
+    else:
+        n_terms = n
+        queries = queries - center
+
+    # The weights take in the kernel's volume.
+    log_w = -_log_count(n_terms, points) - _log_volume(kernel.kernel_name, kernel.metric_name, dim)
+    log_sums = reducer.log_sum(queries, points - center, log_h, log_w.expand(n))
+    return log_sums - log_h.expand(dim).sum()
+
+
 def _center(points: Tensor) -> Tensor:
-    """The reductions want points near the origin."""
-    return points.detach().median(0).values
+    """Return a place amid the points, whatever wild values they have. The reductions want them near the origin.
 
-
-def _chain(points: Tensor, reducer: Reducer) -> Chain:
-    log_w = points.new_full((len(points),), -math.log(len(points)))
-    return Chain(points, log_w, reducer)
+    It is the median of a few rows, by sorting: `median` raises on CUDA if algorithms must be deterministic.
+    """
+    rows = torch.arange(_CENTER_ROWS, device=points.device) * points.shape[0] // _CENTER_ROWS
+    return points.detach().index_select(0, rows).sort(0).values[_CENTER_ROWS // 2]
 
 
 def _log_bandwidth(bandwidth: Tensor | float | None, points: Tensor, kernel: RadialKernel) -> Tensor:
-    n, dim = points.shape
+    """Return ``log h``. Where values cannot be read, a bad one has a log that is not finite, which the sum refuses."""
     if bandwidth is None:
-        variances = points.var(0)
-        h = (variances + _DEAD_UNIT_VARIANCE * variances.mean()).sqrt() * rule_of_thumb("scott", n, dim, kernel)
-        if not bool(h.all()):
-            raise ValueError("All rows are identical, so Scott's rule gives no bandwidth. Pass one.")
-        return h.log()
+        return _log_scott_bandwidth(points, kernel)
+    if not isinstance(bandwidth, Tensor):
+        return points.new_full((), inputs.check_positive("bandwidth", bandwidth)).log()
 
-    if isinstance(bandwidth, Tensor):
-        h = bandwidth.to(points)
-    else:
-        h = points.new_tensor(inputs.check_positive("bandwidth", bandwidth))
-    if h.shape not in ((), (dim,)) or not bool(((h > 0) & h.isfinite()).all()):
+    dim = points.shape[1]
+    log_h = bandwidth.to(points).log()
+    if log_h.shape not in ((), (dim,)) or (values_are_readable() and not bool(log_h.isfinite().all())):
         raise ValueError(f"bandwidth must be positive and finite, and a scalar or of shape ({dim},).")
-    return h.log()
+    return log_h
+
+
+def _log_scott_bandwidth(points: Tensor, kernel: RadialKernel) -> Tensor:
+    dim = operator.index(points.shape[1])
+    variances = points.var(0)
+    variances = variances + _DEAD_UNIT_VARIANCE * variances.mean()
+    if values_are_readable() and not bool(variances.all()):
+        raise ValueError("All rows are identical, so Scott's rule gives no bandwidth. Pass one.")
+    log_rate = -_log_count(points.shape[0], points) / (dim + 4)
+    return variances.log() / 2 + (log_rate - _log_deviation(kernel.kernel_name, kernel.metric_name, dim))
+
+
+def _log_count(n: int, like: Tensor) -> Tensor:
+    """Return ``log n`` as a tensor, since `math.log` would fix a compiled graph's number of rows."""
+    return like.new_full((), n).log()
+
+
+@constant_when_compiled
+def _log_volume(kernel: str, metric: str, dim: int) -> float:
+    return RadialKernel(kernel, metric).log_volume(dim)
+
+
+@constant_when_compiled
+def _log_deviation(kernel: str, metric: str, dim: int) -> float:
+    return math.log(RadialKernel(kernel, metric).deviation(dim))
+
+
+def _as_rows(data: Tensor, name: str) -> Tensor:
+    """Return `inputs.as_rows`. Where values cannot be read, the sum checks them."""
+    if values_are_readable():
+        return inputs.as_rows(data, name, torch.device("cpu"))
+    rows = _as_floats(data, name)
+    if rows.ndim == 1:
+        rows = rows[:, None]
+    if rows.ndim != 2 or rows.shape[0] < inputs.MIN_ROWS or rows.shape[1] == 0:
+        raise ValueError(f"{name} must have shape (N, D) or (N,), with at least {inputs.MIN_ROWS} rows and a column.")
+    return rows
+
+
+def _as_queries(data: Tensor, points: Tensor) -> tuple[Tensor, tuple[int, ...]]:
+    """Return `inputs.as_queries`. Where values cannot be read, the sum checks them."""
+    if values_are_readable():
+        return inputs.as_queries(data, points)
+    queries = _as_floats(data, "The query")
+    width = points.shape[1]
+    if width == 1 and queries.ndim <= 1:
+        queries = queries.unsqueeze(-1)
+    if queries.shape[-1:] != (width,):
+        raise ValueError(f"The query has the wrong width: its last dimension must be {width}.")
+    rows = queries.reshape(-1, width)
+    return rows.to(torch.promote_types(rows.dtype, points.dtype)), tuple(queries.shape[:-1])
+
+
+def _as_floats(data: Tensor, name: str) -> Tensor:
+    if not isinstance(data, Tensor) or not data.is_floating_point():
+        raise ValueError(f"{name} must be a floating-point tensor under torch.func, torch.compile and torch.export.")
+    return data.to(torch.promote_types(data.dtype, torch.float32))

@@ -8,7 +8,7 @@ from tests import reference
 from tests.reductions.helpers import COMPILED_PAIRS, PAIRS, assert_same_gradients, exact, hard_case, log_sum, points
 from torch_mcde import MCDEDensity
 from torch_mcde.kernels import RadialKernel
-from torch_mcde.reductions import Reducer
+from torch_mcde.reductions import Reducer, stable
 
 
 @pytest.mark.parametrize(("kernel", "metric"), PAIRS)
@@ -54,6 +54,49 @@ def test_no_pass_holds_a_square_matrix(interpolation):
         (density.nll() + density(x.requires_grad_()).sum()).backward()
     assert largest.size < 3000**2 / 8
     assert sum(t.numel() for t in saved) < 3000**2 / 8
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "manhattan"])
+def test_no_second_derivative_holds_a_square_matrix(metric):
+    y = points(2500, "cpu", dim=2).requires_grad_()
+    saved = []
+    with (
+        LargestTensor() as largest,
+        torch.autograd.graph.saved_tensors_hooks(lambda t: saved.append(t) or t, lambda t: t),
+    ):
+        (first,) = torch.autograd.grad(log_sum("auto", None, y, 0.4, metric=metric).sum(), y, create_graph=True)
+        torch.autograd.grad(first.square().sum(), y, create_graph=True)
+    assert largest.size < 2500**2 / 8
+    assert sum(t.numel() for t in saved) < 20 * y.numel()
+
+
+def test_hessians_of_many_queries_hold_no_square_matrix():
+    y = points(4000, "cpu", dim=2)
+    with LargestTensor() as largest:
+        torch.vmap(torch.func.hessian(lambda q: log_sum("auto", q[None], y, 0.4)[0]))(y[:400])
+    assert largest.size < 400 * 4000 / 2
+
+
+@pytest.mark.parametrize("name", ["plain", "lonely point", "lonely twins", "wild value", "tight clusters"])
+@pytest.mark.parametrize("kernel", ["gaussian", "exponential", "triangular"])
+def test_small_sums_are_accurate(name, kernel):
+    y = hard_case(name, "cpu")[:60].repeat(1, 4).requires_grad_()
+    for q in (None, y.detach()[10:30] + 0.01):
+        ours, theirs = log_sum("auto", q, y, 3.0, kernel=kernel), exact(q, y, 3.0, kernel=kernel)
+        torch.testing.assert_close(ours, theirs, rtol=1e-5, atol=1e-4)
+        assert_same_gradients(ours, theirs, (y,), 1e-3)
+
+
+@pytest.mark.parametrize(("backend", "n", "n_passes"), [("auto", 100, 0), ("auto", 1000, 1), ("torch", 100, 1)])
+def test_passes_of_a_sum_with_its_gradient_in_the_bandwidth(backend, n, n_passes, monkeypatch):
+    passes = []
+    real = stable.log_sums
+    monkeypatch.setattr(stable, "log_sums", lambda *arguments: passes.append(1) or real(*arguments))
+    monkeypatch.delattr(stable, "gradients")
+    y = points(n, "cpu")
+    h = y.new_tensor(0.5).requires_grad_()
+    assert_same_gradients(log_sum(backend, None, y, h), exact(None, y, h), (h,), 1e-3)
+    assert len(passes) == n_passes
 
 
 @pytest.mark.parametrize("kernel", ["gaussian", "exponential"])

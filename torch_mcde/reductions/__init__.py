@@ -3,24 +3,41 @@
 A kernel sum goes down this list:
 
 - `reducer`: what the rest of the package calls.
-- `autograd`: the sum's backward pass, and the `Memo` that spares a repeated sum.
+- `autograd`: the sum's derivatives, and its rules for `torch.func`.
+- `compiled`: under `torch.compile` only, the passes as custom operators.
+- `passes`: the forward and the backward pass, and the `Memo` that spares a repeated sum.
 - `pairs`: the terms of one sum, in bandwidths.
 - `stable`: which rows are summed in float32, and which again with a shift or in float64.
 - `backends/`: the loops themselves, in torch, KeOps or Numba, and the choice among them.
 
 Beside it:
 
-- `dense`: the same sum in standard operators, for `torch.export`.
-- `derivatives`: `first_order`, which refuses second derivatives.
+- `dense`: the same sum in standard operators, for `torch.export` and for the next two.
+- `small`: the short cut for a sum of few pairs.
+- `blockwise`: higher derivatives, one block of rows at a time.
+- `derivatives`: `first_order`, for a backward pass elsewhere that must refuse second derivatives.
+- `modes`: whether the caller is under `torch.func` or a compiler.
 - `distributed`: `shared`, which splits the work among processes.
 
 The kernels' formulas, and the terms `rdist` and `t`, are in `torch_mcde.kernels`.
 """
 
-from torch_mcde.reductions.autograd import Memo
 from torch_mcde.reductions.backends.choice import BackendName
+from torch_mcde.reductions.dense import dense_log_terms
 from torch_mcde.reductions.derivatives import first_order
 from torch_mcde.reductions.distributed import shared
+from torch_mcde.reductions.modes import constant_when_compiled, is_transformed, values_are_readable
+from torch_mcde.reductions.passes import Memo
 from torch_mcde.reductions.reducer import Reducer
 
-__all__ = ["BackendName", "Memo", "Reducer", "first_order", "shared"]
+__all__ = [
+    "BackendName",
+    "Memo",
+    "Reducer",
+    "constant_when_compiled",
+    "dense_log_terms",
+    "first_order",
+    "is_transformed",
+    "shared",
+    "values_are_readable",
+]

@@ -1,26 +1,158 @@
-"""The kernel sum in standard operators on an `M x N` matrix: the form that `torch.export` traces."""
+"""The kernel sum in standard operators on an `M x N` matrix.
+
+Autograd differentiates it to any order, and ONNX Runtime has all its operators in float32 and float64. It serves
+small sums, exported programs, and the blocks from which higher derivatives are made.
+
+Where a kernel has a cusp at distance zero, its derivatives there are taken to be zero.
+"""
+
+import functools
+import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torch_mcde.kernels import Metric, RadialKernel
+from torch_mcde.kernels import CosineProfile, Metric, RadialKernel
+
+MAX_DIM_OF_DIFFERENCES = 8  # above this the product `|x|² + |y|² - 2 x·y` pays for any kernel
+MAX_SQUARE_NORM = 1e6  # within it, the product in float64 gives distances to 1e-4 and their squares to 1e-9
+PRODUCT_ROUNDING = 16  # a bound on the product's error, in units of `eps |x|²`
+AXES_AT_ONCE = 16  # differences take this many `M x N` matrices at a time
+COORDINATE_LIMIT_POWER = 0.22  # of a dtype's largest number: even the square of a reduced distance stays finite
 
 
-def dense_log_sum(x: Tensor, y: Tensor, log_h: Tensor, log_w: Tensor, kernel: RadialKernel) -> Tensor:
-    """Return `log Σ_j w_j K(‖(x_i - y_j) / h‖)` for each row of `x`."""
+def dense_log_terms(
+    x: Tensor | None, y: Tensor, log_h: Tensor, log_w: Tensor, kernel: RadialKernel, skip: Tensor | None = None
+) -> Tensor:
+    """Return the `(M, N)` matrix of `log(w_j K(‖(x_i - y_j) / h‖))`, without reading any value.
+
+    The arguments are those of `Reducer.log_sum`. A term that is skipped, has no weight or is out of the kernel's
+    reach is -inf. A row is NaN if its query, the bandwidth or any of the points is not finite.
+
+    Euclidean distances above 8 dimensions come from a matrix product. Their squares then have an error of about
+    `eps |x / h|²`, so the points should be near the origin.
+
+    Examples:
+        >>> y = torch.tensor([[0.0], [3.0]])
+        >>> dense_log_terms(None, y, torch.zeros(()), torch.zeros(2), RadialKernel("exponential")).tolist()
+        [[-inf, -3.0], [-3.0, -inf]]
+    """
+    by_product = kernel.metric.is_euclidean and y.shape[1] > MAX_DIM_OF_DIFFERENCES
     bandwidth = log_h.exp()
-    rdist = _reduced_distances(x / bandwidth, y / bandwidth, kernel.metric)
-    t = kernel.profile_argument(rdist)
-    if kernel.has_tails:
-        log_kernel = -kernel.profile.rate * t
+    scaled_x = None if x is None else x / bandwidth
+    terms = log_terms(scaled_x, y / bandwidth, log_w, skip, kernel, by_product)
+
+    # A product with NaN reaches the gradients too, and does not depend on how a runtime's `max` treats NaN.
+    faults = _count_not_finite(y) + _count_not_finite(log_h)
+    if x is not None:
+        faults = faults + (~x.isfinite()).sum(1, keepdim=True)
+    return terms * torch.ones_like(faults, dtype=terms.dtype).masked_fill(faults > 0, math.nan)
+
+
+def dense_log_sum(
+    x: Tensor | None, y: Tensor, log_h: Tensor, log_w: Tensor, kernel: RadialKernel, skip: Tensor | None = None
+) -> Tensor:
+    """Return `log Σ_j w_j K(‖(x_i - y_j) / h‖)` for each row of `dense_log_terms`."""
+    return log_row_sums(dense_log_terms(x, y, log_h, log_w, kernel, skip))
+
+
+def in_bandwidths(points: Tensor, log_h: Tensor) -> Tensor:
+    """Return `points / h`, limited so that no distance overflows."""
+    limit = torch.finfo(points.dtype).max ** COORDINATE_LIMIT_POWER
+    return (points / log_h.exp()).clamp(-limit, limit)
+
+
+def product_pays(y: Tensor, kernel: RadialKernel) -> bool:
+    """Say whether to take distances from a matrix product, provided that the rows are within `MAX_SQUARE_NORM`."""
+    if not kernel.metric.is_euclidean or y.dtype != torch.float64:
+        return False
+    return kernel.kernel_name == "gaussian" or y.shape[1] > MAX_DIM_OF_DIFFERENCES
+
+
+def log_terms(
+    x: Tensor | None, y: Tensor, log_w: Tensor, skip: Tensor | None, kernel: RadialKernel, by_product: bool
+) -> Tensor:
+    """Return the `(M, N)` matrix of `log(w_j K)` for finite points that are already in bandwidths."""
+    if x is None:
+        x = y
+        skip = torch.arange(y.shape[0], device=y.device)
+    if y.shape[1] == 1:  # all metrics agree, and this one has no kink at zero
+        kernel = replace(kernel, metric_name="euclidean")
+
+    if by_product and kernel.kernel_name == "gaussian":
+        terms = _gaussian_log_terms(x, y, log_w)
+    elif by_product:
+        terms = log_w + _log_kernel(_rdist_by_product(x, y), kernel)
     else:
-        value, _ = kernel.profile.evaluate(t)
-        log_kernel = value.log()
-    return (log_w + log_kernel).logsumexp(1)
+        terms = log_w + _log_kernel(_rdist_by_differences(x, y, kernel.metric), kernel)
+    if skip is None:
+        return terms
+    return _without_skipped(terms, skip)
 
 
-def _reduced_distances(x: Tensor, y: Tensor, metric: Metric) -> Tensor:
+def log_row_sums(terms: Tensor) -> Tensor:
+    """Return `terms.logsumexp(1)`, with derivatives of zero for a row whose terms are all -inf."""
+    largest = terms.detach().amax(1)
+    empty = largest == -math.inf
+    shift = largest.masked_fill(empty, 0)
+    sums = (terms - shift[:, None]).exp().sum(1)
+    return sums.masked_fill(empty, 1).log() + largest
+
+
+def _without_skipped(terms: Tensor, skip: Tensor) -> Tensor:
+    """Add -inf to each row's skipped term, which is quicker than a mask. A row that skips none adds zero."""
+    columns = skip[:, None]
+    log_factors = torch.zeros_like(columns, dtype=terms.dtype).masked_fill(columns >= 0, -math.inf)
+    return terms.scatter_add(1, columns.clamp_min(0), log_factors)
+
+
+def _gaussian_log_terms(x: Tensor, y: Tensor, log_w: Tensor) -> Tensor:
+    """The common case, in few passes over the matrix: `x·y - |x|² / 2 - |y|² / 2 + log w`."""
+    y_term = (y * y).sum(1) * -0.5
+    x_term = y_term if x is y else (x * x).sum(1) * -0.5
+    return torch.addmm(y_term + log_w, x, y.T) + x_term[:, None]
+
+
+def _rdist_by_product(x: Tensor, y: Tensor) -> Tensor:
+    x_square_norms = x.square().sum(1, keepdim=True)
+    rdist = torch.addmm(y.square().sum(1), x * -2, y.T) + x_square_norms
+
+    # What is only rounding becomes zero. A clamp would also lose the curvature there.
+    rounding = PRODUCT_ROUNDING * torch.finfo(x.dtype).eps * x_square_norms.detach()
+    return rdist - rdist.detach().masked_fill(rdist > rounding, 0)
+
+
+def _rdist_by_differences(x: Tensor, y: Tensor, metric: Metric) -> Tensor:
+    x_axes = x.T.contiguous()[:, :, None].split(AXES_AT_ONCE)
+    y_axes = y.T.contiguous()[:, None, :].split(AXES_AT_ONCE)
+    differences = (x_part - y_part for x_part, y_part in zip(x_axes, y_axes, strict=True))
     if metric.is_euclidean:
-        square_norms = x.square().sum(1, keepdim=True) + y.square().sum(1)
-        return (square_norms - 2 * x @ y.T).clamp_min(0)
-    return torch.cdist(x, y, metric.p)
+        return functools.reduce(torch.add, ((part * part).sum(0) for part in differences))
+    if metric.p == 1:
+        return functools.reduce(torch.add, (part.abs().sum(0) for part in differences))
+    return functools.reduce(torch.maximum, (part.abs().amax(0) for part in differences))
+
+
+def _log_kernel(rdist: Tensor, kernel: RadialKernel) -> Tensor:
+    if kernel.profile.power >= kernel.metric.power:
+        return _log_profile(kernel.profile_argument(rdist), kernel)
+
+    # The square root has no derivative at zero, so it never sees one.
+    coincide = rdist == 0
+    log_kernel = _log_profile(rdist.masked_fill(coincide, 1).sqrt(), kernel)
+    if isinstance(kernel.profile, CosineProfile):  # it has no cusp: log cos(π d / 2) = -π² d² / 8 + ...
+        return torch.where(coincide, rdist * (-(math.pi**2) / 8), log_kernel)
+    return log_kernel.masked_fill(coincide, 0)
+
+
+def _log_profile(t: Tensor, kernel: RadialKernel) -> Tensor:
+    if kernel.has_tails:
+        return t * -kernel.profile.rate
+    value, _ = kernel.profile.evaluate(t)
+    outside = value == 0
+    return value.masked_fill(outside, 1).log().masked_fill(outside, -math.inf)
+
+
+def _count_not_finite(values: Tensor) -> Tensor:
+    return (~values.isfinite()).sum()

@@ -7,11 +7,14 @@ from torch import Tensor
 
 from torch_mcde.kernels import RadialKernel
 from torch_mcde.reductions import stable
-from torch_mcde.reductions.autograd import LogSum, Memo, SumSettings
+from torch_mcde.reductions.autograd import log_sum_on_backend
 from torch_mcde.reductions.backends.choice import choose, prefers_numba
 from torch_mcde.reductions.dense import dense_log_sum
 from torch_mcde.reductions.distributed import own_share, sum_over_ranks
+from torch_mcde.reductions.modes import is_transformed
 from torch_mcde.reductions.pairs import Pairs
+from torch_mcde.reductions.passes import Memo, Passes, Terms
+from torch_mcde.reductions.small import small_log_sum
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,11 @@ class Reducer:
         skip: Tensor | None = None,
         memo: Memo | None = None,
     ) -> Tensor:
-        """Return `log Σ_j w_j K(‖(x_i - y_j) / h‖)`, differentiable once in `x`, `y` and `log_h`.
+        """Return `log Σ_j w_j K(‖(x_i - y_j) / h‖)`, differentiable to any order in `x`, `y` and `log_h`.
+
+        It works under `torch.func`, `torch.compile` and `torch.export`. Callers cannot check values there, so
+        this does: what is not finite raises, or gives NaN in an exported program. Only such a program holds all
+        pairs at once.
 
         Args:
             x: `(M, D)` queries. `None` stands for `y` itself, each row without its own term.
@@ -53,24 +60,29 @@ class Reducer:
             log_h: The log bandwidth: a scalar, or `(D,)`.
             log_w: `(N,)` log weights.
             skip: `(M,)` indices: row `i` leaves out column `skip[i]`, or none if that is -1.
-            memo: Where to keep the result for the next call with the same bandwidth.
+            memo: Where to keep the result for the next call with the same bandwidth. Compiled and exported
+                code, and `vmap`, leave it alone.
 
         Returns:
             `(M,)` log sums.
         """
+        log_w = log_w.detach()
         if torch.compiler.is_exporting():
-            assert x is not None
-            return dense_log_sum(x, y, log_h, log_w, self.kernel)
-        if x is not None and len(x) == 0:
+            return dense_log_sum(x, y, log_h, log_w, self.kernel, skip)
+        if x is not None and x.shape[0] == 0:
             return x.sum(1)  # empty, and part of the graph
-        settings = SumSettings(
-            kernel=self.kernel,
-            backend=self.backend,
-            dtype=self.dtype,
-            with_derivative=log_h.ndim == 0 and log_h.requires_grad and torch.is_grad_enabled(),
-            memo=memo or Memo(),
-        )
-        return LogSum.apply(x, y, log_h, log_w, skip, settings)
+        if torch.compiler.is_compiling():
+            from torch_mcde.reductions.compiled import compiled_log_sum  # it imports the compiler, which is slow
+
+            names = (self.kernel.kernel_name, self.kernel.metric_name, self.backend)
+            return compiled_log_sum(x, y, log_h, log_w, skip, *names, self.dtype)
+
+        if self.backend == "auto" and memo is None and not is_transformed():
+            log_sum = small_log_sum(x, y, log_h, log_w, skip, self.kernel)
+            if log_sum is not None:
+                return log_sum
+        passes = Passes(self.kernel, self.backend, self.dtype, memo, checks_points=is_transformed())
+        return log_sum_on_backend(passes, Terms(x, y, log_h, log_w, skip))
 
     def mean_shift(
         self, x: Tensor, y: Tensor, log_h: Tensor, log_w: Tensor, skip: Tensor | None
