@@ -80,6 +80,7 @@ class Passes:
         if wanted == [LOG_H] and terms.log_h.ndim == 0:
             if derivative is None:
                 derivative = self._sum_and_remember(terms, with_derivative=True).derivative
+            assert derivative is not None
             return [(grad * derivative).sum()]
 
         pairs = Pairs.from_points(*terms, self.kernel)
@@ -94,11 +95,11 @@ class Passes:
             gradients.append((grad_scaled_x + grad_scaled_y) / bandwidth)
         elif Y in wanted:
             gradients.append(grad_scaled_y / bandwidth)
-        if LOG_H in wanted and derivative is None:  # by the chain rule through x / h and y / h
+        if LOG_H in wanted and derivative is not None:
+            gradients.append((grad * derivative).sum())
+        elif LOG_H in wanted:  # by the chain rule through x / h and y / h
             per_dimension = (grad_scaled_x * pairs.x).sum(0) + (grad_scaled_y * pairs.y).sum(0)
             gradients.append(-per_dimension.sum_to_size(terms.log_h.shape))
-        elif LOG_H in wanted:
-            gradients.append((grad * derivative).sum())
         return gradients
 
     def _sum_and_remember(self, terms: Terms, with_derivative: bool) -> stable.LogSums:
