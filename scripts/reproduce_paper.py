@@ -144,7 +144,9 @@ def local_aucs(x: np.ndarray, labels: np.ndarray, ks: list[int], interpolation: 
     """Return the AUC of the local score for each k, at the nll bandwidth."""
     h = MCDEDensity(interpolation=interpolation).fit(x).bandwidth.item()
     # The score needs only π at this bandwidth, so the interpolation need not be built again for each k.
-    scorers = (OutlierScorer(MCDEDensity(bandwidth=h, sharpness=1), method="local", k=k, novelty=True).fit(x) for k in ks)
+    scorers = (
+        OutlierScorer(MCDEDensity(bandwidth=h, sharpness=1), method="local", k=k, novelty=True).fit(x) for k in ks
+    )
     return [roc_auc_score(labels, scorer.fitted_scores()) for scorer in scorers]
 
 

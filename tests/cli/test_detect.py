@@ -56,7 +56,7 @@ def test_the_picture_shows_what_scores_csv_holds(monkeypatch):
     assert text_columns(panel(figure, "Highest scores")) == {
         "row": [str(row) for row in top["row"]],
         "score": [f"{score:.4g}" for score in top["score"]],
-        "columns that make it odd, with their shares": top["reason"].tolist(),
+        "why it is odd, with each column's share": top["reason"].tolist(),
     }
     assert Image.open("run/report.png").size == (1430, 825)
 

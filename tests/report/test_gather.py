@@ -1,6 +1,7 @@
 """The findings of a fitted detector, beside NumPy and scikit-learn."""
 
 import pickle
+import re
 
 import numpy as np
 import pytest
@@ -47,13 +48,20 @@ def test_the_summary_and_the_curve_agree_with_the_scores(run):
     assert area.item() == pytest.approx(summary.auroc)
 
 
-def test_a_reason_begins_with_the_column_that_is_reconstructed_worst(run):
+def test_a_reason_begins_with_the_column_that_the_normal_neighbours_explain_least(run):
     detector, table, findings = run
-    squares = (table.values - detector.encoder.decoder(detector.encode(table.values))).square()
+    latents = detector.encode(table.values)
+    neighbors = torch.tensor([why.neighbors for why in detector.scorer.explain(latents, neighbors=10)])
+    rebuilt = detector.encoder.decoder(detector.encode(sheet(200))[neighbors].mean(1))
+    squares = (table.values - rebuilt).square()
     assert set(np.flatnonzero(findings.flagged)) <= set(findings.reasons)
     for place, reason in findings.reasons.items():
         row = squares[place]
-        assert reason.startswith(f"{table.names[row.argmax()]} ({row.max() / row.sum():.0%})")
+        worst = row.argmax()
+        own, expected = table.values[place, worst].item(), rebuilt[place, worst].item()
+        name, shown_own, shown_expected, share = re.match(r"(\w): (\S+), expected (\S+) \((\d+%)", reason).groups()
+        assert (name, share) == (table.names[worst], f"{row.max() / row.sum():.0%}")
+        assert [float(shown_own), float(shown_expected)] == pytest.approx([own, expected], abs=1e-3)
 
 
 def test_the_map_shows_the_principal_components_of_the_latents(run):

@@ -30,11 +30,21 @@ def encode(encoder: nn.Module, x: Rows) -> Encoding:
         return Encoding(latent=_as_latents(_run_frozen(encoder, x)))
 
 
-def residuals(autoencoder: Autoencoder, x: Tensor) -> Tensor:
-    """Return what the autoencoder fails to reconstruct of each value, in the shape of `x`."""
+def residuals(autoencoder: Autoencoder, x: Tensor, latents: Tensor | None = None) -> Tensor:
+    """Return what the rows' own latents, or these `(N, L)` others, fail to reconstruct, in the shape of `x`."""
     x = _in_dtype_of(autoencoder, x)
     with _eval_mode(autoencoder):
-        return _at_least_float32(autoencoder.residuals(x, autoencoder(x)))
+        z = autoencoder(x)
+        if latents is not None:
+            z = latents.to(z.dtype).reshape(z.shape)
+        return _at_least_float32(autoencoder.residuals(x, z))
+
+
+def without_residuals(autoencoder: Autoencoder, x: Tensor, residuals: Tensor) -> Tensor:
+    """Return the reconstruction that left these residuals, in the rows' own units."""
+    if isinstance(autoencoder, Denoising):
+        return autoencoder.scaling.inverse(autoencoder.scaling(x) - residuals)
+    return x - residuals
 
 
 def check_finite(x: Rows) -> None:

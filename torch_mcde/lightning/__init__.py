@@ -9,6 +9,7 @@
 | `training_rows` | Reads the training loader's rows as the training step sees them, with the next four. |
 | `sources`, `samplers` | Read a loader again by index or as a stream, and say which indices it draws. |
 | `limits`, `batch_hooks` | Say how far an epoch goes, and run Lightning's batch hooks. |
+| `columns` | Finds the schema of a table that the rows come from. |
 | `preparation` | Sizes and scales a built-in autoencoder. |
 | `holdout`, `optimization` | Say which rows the autoencoder trains on, and how. |
 | `ownership` | Keeps the Trainer away from the density and from a frozen encoder. |

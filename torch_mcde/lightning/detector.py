@@ -25,6 +25,7 @@ from torch_mcde.outliers import OutlierScorer
 from torch_mcde.outliers.row_keys import fingerprint
 from torch_mcde.outliers.signals import FittedSignals, SignalName
 from torch_mcde.state import NotFittedError, Stored, formats
+from torch_mcde.tables.schema import TableSchema
 
 _NOT_FITTED = "The detector is not fitted. Call Trainer.fit, or load a checkpoint."
 
@@ -63,11 +64,12 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
     """
 
     # Checkpoints hold these by their names.
-    _saved = ("_kind", "_shape", "_checksum", "_precision")
+    _saved = ("_kind", "_shape", "_checksum", "_precision", "_schema")
     _kind: str  # the encoder's name, or the name of its class
     _shape: list[int] | None  # of one row, from the first fit on
     _checksum: int | None  # the fingerprint of the fitted rows; None unless the density fits the encoder
     _precision = "32-true"  # the Trainer's, in the last fit
+    _schema: TableSchema | None = None  # of the table that it was fitted on, by which data frames are read
 
     _derived = ("_fit",)
     _fit: Fit | None  # from the start of a fit's training, until another state is loaded
@@ -130,7 +132,8 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
         """Score new rows against the held-out ones.
 
         Args:
-            x: `(N, ...)` rows, as the training step gets them: no batch hook runs here.
+            x: `(N, ...)` rows, as the training step gets them: no batch hook runs here. After a fit on a
+                `TableDataModule`, also a data frame, whose columns are matched by name.
 
         Returns:
             A dict of `(N,)` tensors: `score`, `p_value`, `anomaly`, `density` and, with a decoder,
@@ -174,7 +177,7 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
         return Scoring(self.scorer, self.calibration, self.hparams["signal"], self.alarm_rate)
 
     def _encode(self, x: Any) -> Encoding:
-        rows = move_data_to_device(self._format().rows(as_batch(x)), self.device)
+        rows = move_data_to_device(self._format().rows(as_batch(x, self._schema)), self.device)
         return encode(self.encoder, round_as_in_fit(rows, self._precision))
 
     def _format(self) -> BatchFormat:
@@ -203,7 +206,7 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
         if self._shape is None and trains and (is_named or isinstance(self.encoder, Denoising)):
             rows = preparation.early_rows(self.trainer, self.hparams.get("input_key"))
             self._build_named_autoencoder(rows.format.row_shape)
-            preparation.fit_scaling(cast(Denoising, self.encoder), rows, self.hparams["holdout"])
+            preparation.fit_scaling(self.trainer, cast(Denoising, self.encoder), rows, self.hparams["holdout"])
             self._shape = rows.format.row_shape
             averaging.restart_averages(self.trainer)
         ownership.hide_from_ddp(self, self.encoder)
@@ -235,6 +238,7 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
     def _start_fit(self) -> Fit:
         self._fit = Fit(self.trainer, self.encoder, self.hparams.get("input_key"), self._shape, self.hparams["holdout"])
         self._shape = self._fit.format.row_shape
+        self._schema = self._fit.schema
         self._precision = str(self.trainer.precision)
         return self._fit
 
@@ -302,7 +306,7 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
     def set_extra_state(self, state: Tensor) -> None:
         """Refuse the state of another kind of encoder, and build a named one so that its weights can load."""
         own_kind = self._kind
-        absent_in_version_1 = {"_precision": "32-true"}
+        absent_in_version_1 = {"_precision": "32-true", "_schema": None}
         super().set_extra_state(formats.encode(absent_in_version_1 | formats.decode(state)))
         stored_kind = self._kind
         self._kind = own_kind

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch_mcde import reductions
 from torch_mcde.encoders.autoencoders import Autoencoder
 from torch_mcde.encoders.encoding import encode
+from torch_mcde.lightning.columns import table_schema
 from torch_mcde.lightning.distributed import broadcast_weights
 from torch_mcde.lightning.holdout import Holdout
 from torch_mcde.lightning.training_rows import TrainingRows
@@ -16,6 +17,7 @@ from torch_mcde.lightning.unpacking import InputKey
 from torch_mcde.outliers import OutlierScorer
 from torch_mcde.outliers.row_keys import fingerprint
 from torch_mcde.outliers.signals import FittedSignals, stack_signals
+from torch_mcde.tables.schema import TableSchema
 
 _QUICK_FIT_ROWS = 10_000  # up to here a fit needs no progress bar
 
@@ -32,6 +34,7 @@ class Fit:
 
     Attributes:
         format: How the batches are read.
+        schema: That of the table that the rows come from, if there is one.
         holdout: Takes the held-out rows from a batch.
     """
 
@@ -44,7 +47,9 @@ class Fit:
         holdout_share: float,
     ) -> None:
         self.trainer = trainer
-        self.format = TrainingRows(trainer, trainer.train_dataloader, input_key, row_shape).format
+        rows = TrainingRows(trainer, trainer.train_dataloader, input_key, row_shape)
+        self.format = rows.format
+        self.schema = table_schema(trainer, rows)
         self.holdout = Holdout(holdout_share)
         self._encoder = encoder
         self._fitted_sums: list[float] | None = None  # of the encoder, when the density was last fitted
@@ -74,7 +79,8 @@ class Fit:
             broadcast_weights(self._encoder)
         encoding, keys = self._rows().map(lambda x: encode(self._encoder, x))
         latents = encoding["latent"].to(self.trainer.lightning_module.device)
-        density = _fit_scorer(self.trainer, scorer, latents)
+        schema = self.schema if isinstance(self._encoder, nn.Identity) else None  # of the latents
+        density = _fit_scorer(self.trainer, scorer, latents, schema)
         calibration.fit(stack_signals(density, encoding.get("error")), self.holdout.mask(keys))
         self._fitted_sums = _weight_sums(self._encoder)
         return fingerprint(keys)
@@ -89,11 +95,11 @@ def _weight_sums(encoder: nn.Module) -> list[float]:
     return [float(tensor.detach().cpu().double().nan_to_num(0, 0, 0).sum()) for tensor in tensors]
 
 
-def _fit_scorer(trainer: Trainer, scorer: OutlierScorer, latents: Tensor) -> Tensor:
+def _fit_scorer(trainer: Trainer, scorer: OutlierScorer, latents: Tensor, schema: TableSchema | None) -> Tensor:
     """Fit the scorer on `(N, L)` latents, which every process must pass alike, and return their own scores."""
     shows_bars = trainer.progress_bar_callback is not None and trainer.is_global_zero
     with contextlib.ExitStack() as stack:
         if trainer.world_size > 1:
             stack.enter_context(reductions.shared())
-        scorer.fit(latents, progress=shows_bars and len(latents) > _QUICK_FIT_ROWS)
+        scorer.fit(latents, columns=schema, progress=shows_bars and len(latents) > _QUICK_FIT_ROWS)
         return scorer.fitted_scores()

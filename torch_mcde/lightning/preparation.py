@@ -8,9 +8,11 @@ from lightning.pytorch import Trainer
 from torch import Tensor
 
 from torch_mcde.encoders.autoencoders import AUTOENCODERS, Denoising
+from torch_mcde.lightning.columns import table_schema
 from torch_mcde.lightning.holdout import Holdout
 from torch_mcde.lightning.training_rows import TrainingRows
 from torch_mcde.lightning.unpacking import InputKey
+from torch_mcde.outliers.columns import categories_of
 
 
 def early_rows(trainer: Trainer, input_key: InputKey) -> TrainingRows:
@@ -28,12 +30,12 @@ def build_autoencoder(name: str, shape: list[int], latent_dim: int, like: Tensor
         return autoencoder.to(like.device, like.dtype)
 
 
-def fit_scaling(autoencoder: Denoising, rows: TrainingRows, holdout_share: float) -> None:
+def fit_scaling(trainer: Trainer, autoencoder: Denoising, rows: TrainingRows, holdout_share: float) -> None:
     """Standardise the autoencoder's input by the rows that it will train on."""
     keys = rows.keys()
     holdout = Holdout(holdout_share)
     with warnings.catch_warnings(action="ignore"):  # the fit's own holdout warns
         holdout.choose(keys)
     sample = rows.sample(among=~holdout.mask(keys))
-    autoencoder.scaling.fit(sample)
+    autoencoder.scaling.fit(sample, categories_of(table_schema(trainer, rows)))
     autoencoder.scaling.to(next(autoencoder.parameters()).device)

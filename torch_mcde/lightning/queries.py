@@ -9,11 +9,13 @@ import torch
 from torch import Tensor
 
 from torch_mcde.inputs import check_not_dates, is_frame
+from torch_mcde.outliers.columns import read_query
+from torch_mcde.tables.schema import TableSchema
 
 _SPARSE = "The detector takes no sparse input. Make it dense first, with to_dense() or toarray()."
 
 
-def as_batch(x: Any) -> Tensor | Mapping[str, Any]:
+def as_batch(x: Any, schema: TableSchema | None) -> Tensor | Mapping[str, Any]:
     """Return rows as a dense tensor, and a mapping as it is. Refuse what would be misread."""
     if isinstance(x, Tensor):
         if x.layout != torch.strided:
@@ -23,11 +25,12 @@ def as_batch(x: Any) -> Tensor | Mapping[str, Any]:
         return x
     if scipy.sparse.issparse(x):
         raise ValueError(_SPARSE)
-    if is_frame(x):
+    if is_frame(x) and schema is None:
         raise ValueError(
             "The detector was fitted on tensors, so it cannot match the columns of a data frame. Pass an array with "
-            "the columns in the fitted order, or the values of read_table(..., columns=schema)."
+            "the columns in the fitted order, or fit it on a TableDataModule."
         )
+    x = read_query(x, schema, names=[])
     if np.ma.is_masked(x):
         raise ValueError("The rows hold masked values. Drop or fill them.")
 

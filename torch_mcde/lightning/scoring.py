@@ -41,7 +41,7 @@ class Scoring:
     def fitted_rows(self) -> Scores:
         """Score the fitted rows, and rank them among each other."""
         scores = self.fitted_signals.fitted_scores(self.signal)
-        calibration = Calibration(scores)
+        calibration = self._calibration(scores)
         flags = calibration.own_flags(self.alarm_rate)
         return _as_scores(scores, calibration.own_p_values(), flags, self.fitted_signals.signals)
 
@@ -50,7 +50,10 @@ class Scoring:
         return float(self._held_out_calibration().threshold(self.alarm_rate))
 
     def _held_out_calibration(self) -> Calibration:
-        return Calibration(self.fitted_signals.held_out_scores(self.signal))
+        return self._calibration(self.fitted_signals.held_out_scores(self.signal))
+
+    def _calibration(self, scores: Tensor) -> Calibration:
+        return Calibration(scores, may_hold_anomalies=self.scorer.screened)
 
 
 def _as_scores(scores: Tensor, p_values: Tensor, flags: Tensor, signals: Tensor) -> Scores:

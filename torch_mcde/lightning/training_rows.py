@@ -63,6 +63,11 @@ class TrainingRows:
         _, keys = self.map(lambda x: {})
         return keys
 
+    def first_keys(self) -> Tensor:
+        """Return the keys of the first batch's rows."""
+        _, keys = next(self._rows(self._source.batches()))
+        return keys
+
     def sample(self, among: Tensor) -> Tensor:
         """Return the rows that the mask `among` picks or, if they are too many to hold, evenly spaced ones."""
         places = among.nonzero().flatten()

@@ -48,7 +48,7 @@ class FittedTable:
 
     @property
     def columns(self) -> list[Column]:
-        return [] if self.schema is None else _columns_of(self.schema)
+        return [] if self.schema is None else columns_of(self.schema)
 
     @property
     def names(self) -> list[str]:
@@ -63,7 +63,7 @@ class FittedTable:
 
     @property
     def categories(self) -> Categories:
-        return [[column.start, column.stop] for column in self.columns if column.categories is not None]
+        return categories_of(self.schema)
 
     def check_width(self, width: int) -> None:
         if self.schema is not None and len(self.names) != width:
@@ -99,14 +99,22 @@ def describe_columns(names: Sequence[str], schema: "TableSchema | None") -> list
         return [Column(name, place, place + 1) for place, name in enumerate(names)]
     return [
         column if column.categories is not None else Column(names[column.start], column.start, column.stop)
-        for column in _columns_of(schema)
+        for column in columns_of(schema)
     ]
 
 
-def _columns_of(schema: "TableSchema") -> list[Column]:
+def columns_of(schema: "TableSchema") -> list[Column]:
+    """Return the columns that a table's features came from."""
     from torch_mcde.tables.schema import feature_columns
 
     return [Column(column.name, column.start, column.stop, column.categories) for column in feature_columns(schema)]
+
+
+def categories_of(schema: "TableSchema | None") -> Categories:
+    """Return where the categorical columns stand in a row of numbers."""
+    if schema is None:
+        return []
+    return [[column.start, column.stop] for column in columns_of(schema) if column.categories is not None]
 
 
 def _read_frame(data: Data, schema: "TableSchema | None") -> "Table":
@@ -115,7 +123,7 @@ def _read_frame(data: Data, schema: "TableSchema | None") -> "Table":
     table = read_frame(data, schema)
     assert table.schema is not None
     assert "image" not in table.schema
-    numbers = {column.name for column in _columns_of(table.schema) if column.categories is None}
+    numbers = {column.name for column in columns_of(table.schema) if column.categories is None}
     filled = [name for name, cells in table.unknown_cells.items() if cells and name in numbers]
     if filled:
         warnings.warn(f"Gaps count as the fitted median, in: {', '.join(filled)}.", stacklevel=7)

@@ -29,37 +29,55 @@ class Explanation(NamedTuple):
     neighbors: list[int]
 
 
+class NormalPoints(NamedTuple):
+    """The stored points that explanations compare a row with.
+
+    Attributes:
+        density: Holds the points, and says which are near.
+        mask: True for the normal ones among them.
+        row_numbers: Each point's index among the fitted rows.
+    """
+
+    density: FittedDensity
+    mask: Tensor
+    row_numbers: Tensor
+
+    @property
+    def rows(self) -> Tensor:
+        return to_float64(self.density.points[self.mask])
+
+    def nearest(self, x: Tensor, count: int) -> Tensor:
+        """Return for ``(M, D)`` rows the indices of at most ``count`` of the `rows`, the nearest first."""
+        chain = self.density.chain
+        z, _ = self.density.coordinates.to_chain(self.density.place_unknown(x))
+        return chain.reducer.nearest(z, chain.z[self.mask], min(count, int(self.mask.sum())))
+
+    def expected(self, x: Tensor) -> Tensor:
+        """Return for each row the mean of its `PEERS`."""
+        return self.rows[self.nearest(x, PEERS)].mean(1)
+
+
 def explain(
-    density: FittedDensity,
-    x: Tensor,
-    *,
-    normal: Tensor,
-    row_numbers: Tensor,
-    columns: Sequence[Column],
-    named_columns: int,
-    neighbors: int,
+    normal: NormalPoints, x: Tensor, *, lengths: Tensor, columns: Sequence[Column], named_columns: int, neighbors: int
 ) -> list[Explanation]:
-    """Compare ``(M, D)`` rows with the normal ones among the stored points.
+    """Compare ``(M, D)`` rows with the normal points.
 
     Args:
-        density: Holds the points, and says which are near.
+        normal: Those points.
         x: The rows to explain.
-        normal: The mask of the normal points.
-        row_numbers: Each point's index among the fitted rows.
+        lengths: ``(M, 1)``: what the rows were divided by. What is expected of them is scaled back by it.
         columns: The columns as the user knows them.
         named_columns: How many columns to name for each row.
         neighbors: How many neighbours to name.
     """
-    x = density.place_unknown(x)
-    normal_points = to_float64(density.points[normal])
-    z, _ = density.coordinates.to_chain(x)
-    count = min(max(PEERS, neighbors), len(normal_points))
-    nearest = density.chain.reducer.nearest(z, density.chain.z[normal], count)
-    expected = normal_points[nearest[:, :PEERS]].mean(1)
+    normal_rows = normal.rows
+    nearest = normal.nearest(x, max(PEERS, neighbors))
+    expected = normal_rows[nearest[:, :PEERS]].mean(1)
 
-    squares = ((x - expected) / _column_units(density, normal_points)).square()
-    neighbor_rows = row_numbers[normal][nearest[:, :neighbors]].tolist()
-    oddest = oddest_columns(squares, expected, columns, named_columns)
+    differences = normal.density.place_unknown(x) - expected
+    squares = (differences / _column_units(normal.density, normal_rows)).square()
+    oddest = oddest_columns(squares, expected * lengths, columns, named_columns)
+    neighbor_rows = normal.row_numbers[normal.mask][nearest[:, :neighbors]].tolist()
     return [Explanation(*found, rows) for found, rows in zip(oddest, neighbor_rows, strict=True)]
 
 

@@ -14,9 +14,9 @@ from torch_mcde.core.categories import Categories
 from torch_mcde.density import FittedDensity, MCDEDensity, probes
 from torch_mcde.inputs import Data, eager, saturating_cast
 from torch_mcde.outliers.calibration import Calibration
-from torch_mcde.outliers.columns import describe_columns, read_for_fit, read_query
+from torch_mcde.outliers.columns import Column, describe_columns, read_for_fit, read_query
 from torch_mcde.outliers.defaults import Defaults
-from torch_mcde.outliers.explanations import Explanation, explain
+from torch_mcde.outliers.explanations import Explanation, NormalPoints, explain
 from torch_mcde.outliers.own_density import fit_own_density, method_for
 from torch_mcde.outliers.scores import SCORES, MethodName, Score, equal_for_copies
 from torch_mcde.outliers.selection import select_rows
@@ -201,7 +201,7 @@ class OutlierScorer(Stored):
             ``(...)`` scores, on the scale of `fitted_scores`.
         """
         rows, shape = self._queries(q)
-        return self._score_rows(rows).reshape(shape)
+        return self._score_rows(self._in_geometry(rows)).reshape(shape)
 
     def fitted_scores(self) -> Tensor:
         """Return the ``(N,)`` scores of the fitted rows, each left out of its own score.
@@ -281,27 +281,45 @@ class OutlierScorer(Stored):
             >>> why.columns[0][0]
             'flow'
         """
-        rows, _ = self._queries(q)
-        dim = rows.shape[1]
+        self._follow_density()
+        dim = self.density.points.shape[1]
         if names is None:
             names = self.column_names or [f"x{column}" for column in range(dim)]
         if len(names) != dim:
             raise ValueError(f"names must name all {dim} columns (got {len(names)}).")
+        count = inputs.check_count("columns", columns, 1)
+        neighbors = inputs.check_count("neighbors", neighbors, 0)
+        return self.explain_columns(q, describe_columns(names, self.schema), count, neighbors)
+
+    @eager
+    @torch.no_grad()
+    def explain_columns(self, q: Data, columns: Sequence[Column], count: int, neighbors: int) -> list[Explanation]:
+        """Return `explain` for columns that the caller knows better than the scorer. For the report."""
+        rows, _ = self._queries(q)
+        lengths = self._lengths(rows)
         return explain(
-            self.density.fitted_density(),
-            rows,
-            normal=self._normal_points(),
-            row_numbers=self.stored_rows,
-            columns=describe_columns(names, self.schema),
-            named_columns=inputs.check_count("columns", columns, 1),
-            neighbors=inputs.check_count("neighbors", neighbors, 0),
+            self._normal_points(),
+            rows / lengths,
+            lengths=lengths,
+            columns=columns,
+            named_columns=count,
+            neighbors=neighbors,
         )
 
-    def _normal_points(self) -> Tensor:
+    @eager
+    @torch.no_grad()
+    def expected_rows(self, q: Data) -> Tensor:
+        """Return the ``(M, D)`` means of the normal rows that `explain` compares with. For the report."""
+        rows, _ = self._queries(q)
+        lengths = self._lengths(rows)
+        return (self._normal_points().expected(rows / lengths) * lengths).to(rows.dtype)
+
+    def _normal_points(self) -> NormalPoints:
         scores = self.row_scores[self.stored_rows]
         normal_share = 1 - max(self.alarm_rate, SUSPECT_SHARE)
         count = max(1, math.floor(len(scores) * normal_share))
-        return scores <= scores.kthvalue(count).values
+        is_normal = scores <= scores.sort().values[count - 1]
+        return NormalPoints(self.density.fitted_density(), is_normal, self.stored_rows)
 
     def _calibration(self) -> Calibration:
         self._follow_density()
@@ -310,15 +328,20 @@ class OutlierScorer(Stored):
     def _in_geometry(self, rows: Tensor) -> Tensor:
         if self.geometry == "euclidean":
             return rows
+        return (rows / self._lengths(rows)).to(rows.dtype)
+
+    def _lengths(self, rows: Tensor) -> Tensor:
+        """Return the ``(M, 1)`` divisors of the geometry."""
+        if self.geometry == "euclidean":
+            return torch.ones_like(rows[:, :1])
         lengths = torch.linalg.vector_norm(inputs.to_float64(rows), dim=1, keepdim=True)
         if not bool(lengths.all()):
             raise ValueError(f'Row {int(lengths.argmin())} is zero, so it has no direction for geometry="cosine".')
-        return (rows / lengths).to(rows.dtype)
+        return lengths
 
     def _queries(self, q: Data) -> tuple[Tensor, tuple[int, ...]]:
         self._follow_density()
-        rows, shape = inputs.as_queries(self.values_of(q), self.density.points)
-        return self._in_geometry(rows), shape
+        return inputs.as_queries(self.values_of(q), self.density.points)
 
     def values_of(self, q: Data) -> Data:
         """Return a data frame as numbers, in the fitted columns, and anything else as it is. For the wrappers."""

@@ -1,5 +1,5 @@
 """What a person sees of a run.
 
-`gather` asks the detector for all that a report shows, and returns it as the plain data of `findings`. `text`
+`gather` and `reasons` ask the detector for all that a report shows, as the plain data of `findings`. `text`
 and `png` render that data, and know nothing of the detector. Another format is one more file like them.
 """

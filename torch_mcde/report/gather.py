@@ -1,4 +1,4 @@
-"""From a detector and its scores to `Findings`. No other file of the report touches the detector."""
+"""From a detector and its scores to `Findings`. Only this file and `reasons` touch the detector."""
 
 import math
 
@@ -13,18 +13,15 @@ from torch_mcde.lightning.metrics import ranking_metrics, roc_curve
 from torch_mcde.lightning.scoring import Scores
 from torch_mcde.outliers.calibration import Calibration
 from torch_mcde.report.findings import TOP_ROWS, Findings, RocCurve, RowMap, Summary, TopRow
+from torch_mcde.report.reasons import reasons_for
 from torch_mcde.tables import Table
 
 _SUMMARY_ROWS = 5  # the highest rows that the summary names
 _MAX_EXPLAINED_ROWS = 2000
-_REASON_COLUMNS = 3
-_MIN_REASON_SHARE = 0.005  # a smaller one would read as 0%
 _MAX_MAPPED_ROWS = 4000
 _MAP_BATCH_SIZE = 256
 _PCA_RANK = 6  # a randomised PCA finds two components well only if it looks for a few more
 _TINY = 1e-30  # stands in for a divisor of zero
-
-ColumnShares = list[tuple[str, float]]  # the columns that make a row odd, the oddest first
 
 
 @torch.no_grad()
@@ -40,7 +37,8 @@ def gather_findings(
         source: The name to show for the rows.
         are_fitted_rows: Whether `result` is the detector's `fitted_scores()`.
     """
-    reasons = _reasons(detector, table, result)
+    explained = min(max(int(result["anomaly"].sum()), TOP_ROWS), _MAX_EXPLAINED_ROWS)
+    reasons = reasons_for(detector, table, _highest(result, explained).tolist())
     summary = _summary(detector, table, result, source, are_fitted_rows)
     return Findings(
         summary=summary,
@@ -66,7 +64,8 @@ def _summary(
 ) -> Summary:
     held_out = detector.calibration.held_out
     if are_fitted_rows:  # those are ranked among themselves
-        threshold = Calibration(result["score"]).own_threshold(detector.alarm_rate)
+        calibration = Calibration(result["score"], may_hold_anomalies=detector.scorer.screened)
+        threshold = calibration.own_threshold(detector.alarm_rate)
         calibration_rows = len(table.values)
     else:
         threshold = detector.threshold
@@ -110,44 +109,6 @@ def _roc_curve(table: Table, result: Scores, summary: Summary) -> RocCurve | Non
         return None
     false_positive_rate, true_positive_rate = roc_curve(result["score"], table.labels)
     return RocCurve(false_positive_rate=false_positive_rate.numpy(), true_positive_rate=true_positive_rate.numpy())
-
-
-# Reasons
-
-
-def _reasons(detector: LatentAnomalyDetector, table: Table, result: Scores) -> dict[int, str]:
-    """Name the columns that make the flagged rows and the top rows odd, by the rows' places in `table`."""
-    has_named_columns = table.values.ndim == 2 and table.schema is not None
-    if not has_named_columns:
-        return {}
-    flagged = int(result["anomaly"].sum())
-    places = _highest(result, min(max(flagged, TOP_ROWS), _MAX_EXPLAINED_ROWS))
-    x = table.values[places].to(detector.device)
-
-    if isinstance(detector.encoder, Autoencoder):
-        shares = _shares_of_error(detector.encoder, x, table.names)
-    elif isinstance(detector.encoder, nn.Identity):
-        explanations = detector.scorer.explain(x, names=table.names, columns=_REASON_COLUMNS)
-        shares = [explanation.columns for explanation in explanations]
-    else:  # nothing leads from a frozen encoder's latents back to the columns
-        return {}
-    return {place: _phrase(columns) for place, columns in zip(places.tolist(), shares, strict=True)}
-
-
-def _shares_of_error(autoencoder: Autoencoder, x: Tensor, names: list[str]) -> list[ColumnShares]:
-    """Return for each row the columns with the largest shares of its squared reconstruction error."""
-    squares = residuals(autoencoder, x).square()
-    shares = squares / squares.sum(1, keepdim=True).clamp_min(_TINY)
-    largest = shares.topk(min(_REASON_COLUMNS, len(names)))
-    found = []
-    for columns, column_shares in zip(largest.indices.tolist(), largest.values.tolist(), strict=True):
-        column_names = [names[column] for column in columns]
-        found.append(list(zip(column_names, column_shares, strict=True)))
-    return found
-
-
-def _phrase(columns: ColumnShares) -> str:
-    return ", ".join(f"{name} ({share:.0%})" for name, share in columns if share >= _MIN_REASON_SHARE)
 
 
 # The top rows

@@ -33,7 +33,7 @@ _LOG_FLOOR = 0.7  # below 1, so that a bar of one row shows
 _SOURCE_WIDTH = 70
 _ID_WIDTH = 20
 _LONE_ID_WIDTH = 110  # with no reason beside it
-_REASON_WIDTH = 90
+_REASON_WIDTH = 105
 _CAPTION_WIDTH = 16
 
 # Where the columns of the top rows begin, as shares of the figure's width.
@@ -167,7 +167,7 @@ def _columns(rows: list[TopRow]) -> list[_Column]:
         columns.append(_Column(_THIRD_X, one_line(name, _ID_WIDTH), [one_line(row.ids[name], width) for row in rows]))
     if reasons:
         x = _FOURTH_X if id_names else _THIRD_X
-        columns.append(_Column(x, "columns that make it odd, with their shares", reasons))
+        columns.append(_Column(x, "why it is odd, with each column's share", reasons))
     return columns
 
 

@@ -22,7 +22,9 @@ from torch_mcde.tables.table import ReadOptions, Table
 Frame = Any  # a DataFrame of pandas or Polars, or a Table or RecordBatch of Arrow
 
 
-def read_frame(data: Frame, schema: Schema | None = None) -> Table:
+def read_frame(
+    data: Frame, schema: Schema | None = None, *, label: str | None = None, options: ReadOptions | None = None
+) -> Table:
     """Turn a data frame into features, as `read_table` does a file. Every row is kept, and an index is ignored.
 
     A frame of numbers alone is like an array: each column is a feature, and keeps its exact values. In any other,
@@ -31,6 +33,8 @@ def read_frame(data: Frame, schema: Schema | None = None) -> Table:
     Args:
         data: A frame of N rows.
         schema: That of an earlier table. The columns are then found by name, and others are ignored.
+        label: The column that marks anomalies. It never becomes a feature.
+        options: What overrules the guesses about the columns.
 
     Returns:
         A table whose `values` have the shape `(N, D)`. Its `schema["ids"]` names the columns that are not used.
@@ -47,8 +51,8 @@ def read_frame(data: Frame, schema: Schema | None = None) -> Table:
         [[1.0, 0.0, 1.5], [0.0, 1.0, 2.0], [1.0, 0.0, 2.5]]
     """
     try:
-        raw = _raw_table(arrow_columns(data, _columns_to_read(column_names(data), schema)))
-        return to_table(raw, Request(label=None, schema=schema, options=ReadOptions()), notes=[])
+        raw = _raw_table(arrow_columns(data, _columns_to_read(column_names(data), schema, label)))
+        return to_table(raw, Request(label=label, schema=schema, options=options or ReadOptions()), notes=[])
     except Refusal as refusal:
         raise ValueError(f"Cannot read the data frame: {refusal.for_frame}") from None
 
@@ -84,15 +88,16 @@ def read_numbers(data: Frame, names: list[str] | None = None) -> tuple[Tensor, l
     return torch.from_numpy(values), wanted
 
 
-def _columns_to_read(present: list[str], schema: Schema | None) -> list[str]:
-    """Return all columns, or those that a schema knows."""
+def _columns_to_read(present: list[str], schema: Schema | None, label: str | None) -> list[str]:
+    """Return all columns, or the label and those that a schema knows."""
     if schema is None:
         return present
     check_version(schema)
     if "image" in schema:
         raise Refusal("the fit was on images, not on a table.")
     features = [feature["name"] for feature in schema["features"]]
-    return list(require_names(features, present, optional=schema["ids"]).values())
+    wanted = features if label is None else [*features, label]
+    return list(require_names(wanted, present, optional=schema["ids"]).values())
 
 
 def _raw_table(columns: dict[str, pa.ChunkedArray]) -> RawTable:

@@ -3,16 +3,18 @@
 from pathlib import Path
 from typing import Any
 
+from torch_mcde.inputs import is_frame
 from torch_mcde.lightning.data.base import RowsDataModule
 from torch_mcde.tables import ReadOptions, Table, read_table
+from torch_mcde.tables.frames import read_frame
 from torch_mcde.tables.names import match_names
 
 
 class TableDataModule(RowsDataModule):
-    r"""The rows of a file or an image folder. With a checkpoint, columns are matched to its own by name.
+    r"""The rows of a file, an image folder or a data frame. Later columns are matched to the fitted ones by name.
 
     Args:
-        path: The rows to fit.
+        path: The rows to fit: a path or, from Python, a pandas, Polars or Arrow table.
         test_path: The rows to score, if they are not the same.
         label: The column that marks anomalies. It serves evaluation only.
         options: How to read the files, where the reader's guesses are wrong.
@@ -56,7 +58,7 @@ class TableDataModule(RowsDataModule):
         try:
             return self._read(self.path, self.label, self._schema)
         except ValueError:
-            if not self.test_path or not self.label:
+            if self.test_path is None or not self.label:
                 raise
             # A file that is only fitted need not have the label. If it has, the fault is another, and stands.
             table = self._read(self.path, None, self._schema)
@@ -70,6 +72,8 @@ class TableDataModule(RowsDataModule):
         return self._read(self.test_path, self.label, self._fitted_schema())
 
     def _read(self, path: str | Path, label: str | None, schema: Any) -> Table:
+        if is_frame(path):
+            return read_frame(path, schema, label=label, options=self.options)
         return read_table(str(path), label=label, columns=schema, options=self.options)
 
 
