@@ -15,12 +15,13 @@ import torch
 from torch import Tensor
 
 from torch_mcde import inputs
-from torch_mcde.inputs import saturating_cast, to_float64
+from torch_mcde.inputs import constant_when_compiled, saturating_cast, to_float64, values_are_readable
 from torch_mcde.kernels import KERNELS, METRICS, KernelName, MetricName, RadialKernel
-from torch_mcde.reductions import BackendName, Reducer, constant_when_compiled, values_are_readable
+from torch_mcde.reductions import BackendName, Reducer
 
 __all__ = ["batch_nll", "log_density"]
 
+_CPU = torch.device("cpu")  # for rows that are not yet tensors
 _DEAD_UNIT_VARIANCE = 1e-6  # relative to the mean variance: a column that does not vary still gets a bandwidth
 _CENTER_ROWS = 15  # their median is within a third of a standard deviation of that of all rows
 
@@ -53,7 +54,7 @@ def batch_nll(
         >>> round(batch_nll(z).item(), 1)  # the entropy of the standard normal
         1.4
     """
-    z = _as_rows(z, "z")
+    z = inputs.as_rows(z, "z", _CPU)
     reducer = _reducer(kernel, metric, backend, z.dtype)
     log_kde = _log_kde(None, to_float64(z), bandwidth, reducer)
     return saturating_cast(-log_kde.mean(), z.dtype)
@@ -85,8 +86,8 @@ def log_density(
         >>> log_density(torch.zeros(1), torch.zeros(3, 1), bandwidth=1.0).exp()  # 1 / √(2π)
         tensor([0.3989])
     """
-    points = _as_rows(points, "points")
-    rows, shape = _as_queries(q, points)
+    points = inputs.as_rows(points, "points", _CPU)
+    rows, shape = inputs.as_queries(q, points)
     reducer = _reducer(kernel, metric, backend, rows.dtype)
     log_kde = _log_kde(to_float64(rows), to_float64(points), bandwidth, reducer)
     return saturating_cast(log_kde, rows.dtype).reshape(shape)
@@ -164,35 +165,3 @@ def _log_volume(kernel: str, metric: str, dim: int) -> float:
 @constant_when_compiled
 def _log_deviation(kernel: str, metric: str, dim: int) -> float:
     return math.log(RadialKernel(kernel, metric).deviation(dim))
-
-
-def _as_rows(data: Tensor, name: str) -> Tensor:
-    """Return `inputs.as_rows`. Where values cannot be read, the sum checks them."""
-    if values_are_readable():
-        return inputs.as_rows(data, name, torch.device("cpu"))
-    rows = _as_floats(data, name)
-    if rows.ndim == 1:
-        rows = rows[:, None]
-    if rows.ndim != 2 or rows.shape[0] < inputs.MIN_ROWS or rows.shape[1] == 0:
-        raise ValueError(f"{name} must have shape (N, D) or (N,), with at least {inputs.MIN_ROWS} rows and a column.")
-    return rows
-
-
-def _as_queries(data: Tensor, points: Tensor) -> tuple[Tensor, tuple[int, ...]]:
-    """Return `inputs.as_queries`. Where values cannot be read, the sum checks them."""
-    if values_are_readable():
-        return inputs.as_queries(data, points)
-    queries = _as_floats(data, "The query")
-    width = points.shape[1]
-    if width == 1 and queries.ndim <= 1:
-        queries = queries.unsqueeze(-1)
-    if queries.shape[-1:] != (width,):
-        raise ValueError(f"The query has the wrong width: its last dimension must be {width}.")
-    rows = queries.reshape(-1, width)
-    return rows.to(torch.promote_types(rows.dtype, points.dtype)), tuple(queries.shape[:-1])
-
-
-def _as_floats(data: Tensor, name: str) -> Tensor:
-    if not isinstance(data, Tensor) or not data.is_floating_point():
-        raise ValueError(f"{name} must be a floating-point tensor under torch.func, torch.compile and torch.export.")
-    return data.to(torch.promote_types(data.dtype, torch.float32))

@@ -38,10 +38,12 @@ def test_the_module_follows_a_change_and_its_old_view_does_not(change, mode):
     with mode():
         density = copy.deepcopy(plain_kde(x)).float().double()
         view, before = density.fitted_density(), density(q)
+        from_view = view.log_prob(q)
+        assert_close(from_view, before)
         CHANGES[change](density)
         assert_close(density(q), brute_force(density, q))
         assert not torch.allclose(density(q), before)
-        assert torch.equal(view.log_prob(q), before)
+        assert torch.equal(view.log_prob(q), from_view)
 
 
 @torch.no_grad()

@@ -17,7 +17,7 @@ from torch.testing import assert_close
 from tests import reference
 from tests.samples import cloud
 from torch_mcde import MCDEDensity, OutlierScorer
-from torch_mcde.functional import batch_nll, log_density
+from torch_mcde.functional import batch_nll
 from torch_mcde.reductions import stable
 
 BACKENDS = ["torch", "numba", "keops"]
@@ -229,17 +229,6 @@ def test_the_loss_of_a_small_fit_is_near_the_held_out_loss(n):
     density = MCDEDensity().fit(torch.randn(n, 2))
     assert density.sharpness < 6
     assert density.nll().item() == pytest.approx(-density(torch.randn(2000, 2)).mean().item(), abs=1)
-
-
-def test_second_derivatives_raise():
-    x = cloud(30, 2)
-    density = MCDEDensity().fit(x).requires_grad_(False)
-    for function in (density, lambda q: log_density(q, x)):
-        with pytest.raises(NotImplementedError, match="first derivatives only"):
-            torch.autograd.functional.hessian(function, x[0])
-    log_z = density.requires_grad_().normalizer().log_z
-    with pytest.raises(NotImplementedError, match="first derivatives only"):
-        torch.autograd.grad(log_z, density.log_bandwidth, create_graph=True)[0].backward()
 
 
 def test_update_remembers_its_capacity():

@@ -10,7 +10,7 @@ import signal
 import sys
 from collections.abc import Iterator, Sequence
 
-_COMMANDS = ("detect", "fit", "validate", "test", "predict")
+_COMMANDS = ("detect", "export", "fit", "validate", "test", "predict")
 _HELP = """\
 usage: torch-mcde COMMAND [--help] ...
 
@@ -18,6 +18,7 @@ Find anomalies with the Markov Chain Density Estimator.
 
 commands:
   detect    fit, score and report in one step, on a file or on the digits
+  export    write a saved run as an ONNX file
   fit       train a detector from a config, and save model.ckpt
   validate  log a checkpoint's metrics on the validation rows
   test      log a checkpoint's metrics on the test rows
@@ -47,6 +48,8 @@ def main(args: Sequence[str] | None = None) -> int:
         with _stops_as_keyboard_interrupt():
             if command == "detect":
                 _run_detect(args[1:])
+            elif command == "export":
+                _run_export(args[1:])
             else:
                 _run_lightning_cli(args)
     except KeyboardInterrupt:
@@ -86,6 +89,18 @@ def _run_detect(args: list[str]) -> None:
 
     with quiet():
         detect(arguments)
+
+
+def _run_export(args: list[str]) -> None:
+    from torch_mcde.cli.arguments import parse_export
+
+    arguments = parse_export(args)
+
+    from torch_mcde.cli.console import quiet
+    from torch_mcde.cli.export import export
+
+    with quiet():
+        export(arguments)
 
 
 def _run_lightning_cli(args: list[str]) -> None:

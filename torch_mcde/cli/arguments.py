@@ -1,4 +1,4 @@
-"""The arguments of `torch-mcde detect`."""
+"""The arguments of `torch-mcde detect` and `torch-mcde export`."""
 
 import argparse
 import dataclasses
@@ -51,6 +51,19 @@ def parse(args: list[str]) -> DetectArguments:
     read_options = {name: values[name] for name in _READING if name in given}
     others = {name: value for name, value in values.items() if name not in _READING}
     return DetectArguments(read_options=read_options, **others)
+
+
+def parse_export(args: list[str]) -> argparse.Namespace:
+    """Parse the arguments that follow `export`, or exit with a message."""
+    parser = argparse.ArgumentParser(
+        prog="torch-mcde export", description="Write a saved run as an ONNX file, with its encoder and threshold."
+    )
+    add = parser.add_argument
+    add("run", type=Path, metavar="RUN", help="a run's folder, or a checkpoint")
+    add("--out", type=Path, metavar="FILE", help="the file to write (default: model.onnx, beside the checkpoint)")
+    add("--overwrite", action="store_true", help="replace FILE if it exists")
+    add("--alarm-rate", type=_rate, metavar="RATE", help="the share of normal rows to flag (default: the run's)")
+    return parser.parse_args(args)
 
 
 def _add_main_flags(parser: argparse.ArgumentParser) -> None:

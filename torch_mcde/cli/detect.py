@@ -12,7 +12,7 @@ from torch_mcde.cli.config import config_from_flags, data_from_flags
 from torch_mcde.cli.console import print_any_text
 from torch_mcde.cli.lightning_cli import DetectorCLI, default_device
 from torch_mcde.cli.staging import staged
-from torch_mcde.lightning import LatentAnomalyDetector, TableDataModule
+from torch_mcde.lightning import LatentAnomalyDetector
 from torch_mcde.lightning.batches import concatenate, scoring_batch_size, to_cpu
 from torch_mcde.lightning.data import RowsDataModule
 from torch_mcde.lightning.scoring import Scores
@@ -71,7 +71,7 @@ def _fit(args: DetectArguments, scratch: Path, out: Path) -> tuple[LatentAnomaly
     cli.config.trainer.default_root_dir = str(out.resolve())  # where test and predict look for the checkpoint
 
     if "encoder" not in cli.model.hparams:
-        warnings.warn(_own_encoder_advice(out), stacklevel=1)
+        warnings.warn(run_folder.own_encoder_advice(out), stacklevel=1)
 
     table = data.test_table  # a bad file is refused before the training
     cli.trainer.fit(cli.model, datamodule=data)
@@ -80,27 +80,12 @@ def _fit(args: DetectArguments, scratch: Path, out: Path) -> tuple[LatentAnomaly
     return cli.model, table
 
 
-def _own_encoder_advice(run: Path) -> str:
-    config = run / run_folder.CONFIG if run.suffix != ".ckpt" else f"YAML --ckpt_path {run}"
-    return (
-        "The run's encoder is a module of your own, which --run cannot build, since it runs no code from a saved run. "
-        f"Score other rows with: torch-mcde predict --config {config} --data.test_path FILE"
-    )
-
-
 def _load(args: DetectArguments, run: Path, file: Path) -> tuple[LatentAnomalyDetector, Table]:
     """Return a saved detector, and the file's rows in the columns that it was fitted on."""
-    checkpoint = run_folder.load_checkpoint(run)
-    if "encoder" not in checkpoint["hyper_parameters"]:
-        raise ValueError(f"{run} cannot be opened. {_own_encoder_advice(run)}")
-    detector = LatentAnomalyDetector(**checkpoint["hyper_parameters"])
-    detector.load_state_dict(checkpoint["state_dict"])
+    detector, schema = run_folder.load_detector(run)
     if args.alarm_rate is not None:
         detector.alarm_rate = args.alarm_rate
-
-    data_state = checkpoint.get(TableDataModule.__name__, {})  # the other data modules have no schema
-    options = ReadOptions(**args.read_options)
-    table = read_table(file, label=args.label, columns=data_state.get("schema"), options=options)
+    table = read_table(file, label=args.label, columns=schema, options=ReadOptions(**args.read_options))
     return detector.to(default_device()), table
 
 

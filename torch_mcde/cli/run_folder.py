@@ -9,10 +9,12 @@ from typing import Any
 
 import torch
 
+from torch_mcde.lightning import LatentAnomalyDetector, TableDataModule
 from torch_mcde.lightning.scoring import Scores
 from torch_mcde.report.findings import Summary
 from torch_mcde.state import FORMAT_VERSION, check_version
 from torch_mcde.tables import Table, write_scores
+from torch_mcde.tables.schema import Schema
 
 CHECKPOINT = "model.ckpt"
 CONFIG = "config.yaml"
@@ -53,6 +55,26 @@ def save_summary(path: Path, summary: Summary) -> None:
         if content[key] is None:
             del content[key]
     path.write_text(json.dumps(content, indent=2) + "\n")
+
+
+def load_detector(run: Path) -> tuple[LatentAnomalyDetector, Schema | None]:
+    """Return the detector of a run folder or a checkpoint, and the schema of the file that it was fitted on."""
+    checkpoint = load_checkpoint(run)
+    if "encoder" not in checkpoint["hyper_parameters"]:
+        raise ValueError(f"{run} cannot be opened. {own_encoder_advice(run)}")
+    detector = LatentAnomalyDetector(**checkpoint["hyper_parameters"])
+    detector.load_state_dict(checkpoint["state_dict"])
+    data_state = checkpoint.get(TableDataModule.__name__, {})  # the other data modules have no schema
+    return detector, data_state.get("schema")
+
+
+def own_encoder_advice(run: Path) -> str:
+    """Say how to use a run whose encoder only its config can build."""
+    config = run / CONFIG if run.suffix != ".ckpt" else f"YAML --ckpt_path {run}"
+    return (
+        "The run's encoder is a module of your own, which --run and export cannot build, since they run no code from "
+        f"a saved run. Score other rows with: torch-mcde predict --config {config} --data.test_path FILE"
+    )
 
 
 def load_checkpoint(path: Path) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_mcde.core.bounds import Mirrors
 from torch_mcde.core.logspace import log_sum_exp
-from torch_mcde.inputs import distinct_rows
+from torch_mcde.inputs import distinct_rows, values_are_readable
 from torch_mcde.kernels import RadialKernel
 from torch_mcde.reductions import Memo, Reducer
 
@@ -50,7 +50,7 @@ class Chain:
 
     @property
     def size(self) -> int:
-        return len(self.z)
+        return self.z.shape[0]
 
     @property
     def dim(self) -> int:
@@ -142,7 +142,7 @@ class Chain:
     def log_stationary(self, log_h: Tensor) -> Tensor:
         """Return ``log π``, with ``π_m ∝ Σ_n W_mn``."""
         log_row_sums = self.log_degrees(log_h) + self.log_w
-        if bool((log_row_sums == -math.inf).all()):
+        if values_are_readable() and bool((log_row_sums == -math.inf).all()):
             raise ZeroDensityError()
         return log_row_sums.log_softmax(0)
 

@@ -1,7 +1,7 @@
 """The map between the user's units and the coordinates in which the chain runs, with its Jacobian."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_mcde.core.bounds import Bounds, Mirrors
 from torch_mcde.core.categories import WEIGHT_BESIDE_RANKS, Categories, place_unknown
 from torch_mcde.core.normal_scores import NormalScores
-from torch_mcde.inputs import to_float64
+from torch_mcde.inputs import to_float64, where_float64_is
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +44,18 @@ class Coordinates:
     categories: Categories
     normal_scores: NormalScores | None
 
+    @property
+    def is_affine(self) -> bool:
+        return self.bounds is None and self.normal_scores is None
+
+    def to(self, device: torch.device) -> "Coordinates":
+        """Return the same map with its tensors on this device."""
+        normal_scores = self.normal_scores
+        if normal_scores is not None:
+            normal_scores = NormalScores(*(part.to(device) for part in normal_scores))
+        affine = {name: getattr(self, name).to(device) for name in ("center", "scale", "rotation", "log_det")}
+        return replace(self, normal_scores=normal_scores, **affine)
+
     def to_chain(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return the active coordinates of ``(M, D)`` rows, and the *log factor* of each.
 
@@ -76,7 +88,8 @@ class Coordinates:
         y[:, self.active] = active
         y[:, self.flat] = flat
         if self.rotation.numel():
-            y = torch.linalg.solve(to_float64(self.rotation), y, left=False)
+            inverse = torch.linalg.inv(to_float64(where_float64_is(self.rotation)))
+            y = y @ inverse.to(y.dtype).to(y.device)
         if self.normal_scores is not None:
             y = self.normal_scores.subtract_from(y, self.center, self.scale)
         y = y * self.scale + self.center

@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_mcde.inputs import outside_transforms, unwrapped
+
 
 def log_sum_exp(terms: Tensor) -> Tensor:
     """Return ``torch.logsumexp`` over the first axis, with a zero gradient where every term is -inf."""
@@ -24,6 +26,9 @@ def systematic_indices(log_weights: Tensor, n: int, rng: np.random.Generator) ->
 
 
 def _quantiles(log_weights: Tensor, levels: np.ndarray) -> Tensor:
-    cumulative = (log_weights - log_weights.max()).exp().cumsum(0)
-    targets = cumulative.new_tensor(levels) * cumulative[-1]
-    return torch.searchsorted(cumulative, targets).clamp_max(len(cumulative) - 1)
+    """The sums run on the CPU: on CUDA, ``cumsum`` raises if algorithms must be deterministic."""
+    with outside_transforms(grad=False):
+        log_weights = unwrapped(log_weights).detach()
+        cumulative = (log_weights - log_weights.max()).exp().cpu().double().numpy().cumsum()
+    indices = np.searchsorted(cumulative, levels * cumulative[-1]).clip(max=len(cumulative) - 1)
+    return torch.as_tensor(indices, device=log_weights.device)

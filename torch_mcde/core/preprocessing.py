@@ -11,7 +11,7 @@ from torch_mcde.core.categories import WEIGHT_BESIDE_RANKS, Categories, indicato
 from torch_mcde.core.coordinates import Coordinates
 from torch_mcde.core.normal_scores import NormalScores
 from torch_mcde.core.whitening import FLAT_WIDTH, SHRINKAGE, local_whitening, shrink, whitening
-from torch_mcde.inputs import distinct_rows, group_rows, to_float64
+from torch_mcde.inputs import distinct_rows, group_rows, lower_median, to_float64, where_float64_is
 
 # The anomaly scorer has one more kind of its own, "ranked": the "robust" columns plus their normal scores.
 PreprocessName = Literal["whiten", "standardize", "none", "robust", "shrunk", "local"]
@@ -57,6 +57,11 @@ def fit_coordinates(
     x: Tensor, weights: Tensor, kind: str, bounds: Bounds | None, categories: Categories
 ) -> Coordinates:
     """Return the coordinates of this ``kind`` for weighted ``(N, D)`` rows, in the rows' dtype."""
+    coordinates = _fit(where_float64_is(x), where_float64_is(weights), kind, bounds, categories)
+    return coordinates.to(x.device)
+
+
+def _fit(x: Tensor, weights: Tensor, kind: str, bounds: Bounds | None, categories: Categories) -> Coordinates:
     reflected: list[int] = []
     if bounds is not None:
         bounds.check(x)
@@ -123,7 +128,7 @@ def _column_scales(sample: _Sample, kind: str, reflected: list[int]) -> tuple[Te
         root_mean_variance = float(torch.linalg.vector_norm(sample.deviations)) / len(scale) ** 0.5
         return torch.full_like(scale, root_mean_variance), torch.zeros_like(constant)
     if kind in ("robust", "ranked"):  # the mean absolute deviation from the median, which outliers inflate less
-        median = sample.rows[sample.weights > 0].median(0).values
+        median = lower_median(sample.rows[sample.weights > 0])
         scale = sample.weights @ (sample.rows - median).abs_()
 
     above_rounding = 1e-6 * sample.center.abs()

@@ -49,7 +49,7 @@ def walk(chain: Chain, log_h: Tensor, steps: int, start: int | None, rng: np.ran
             if len(cumulative_rows) * chain.size > _WORKING_VALUES:
                 cumulative_rows.clear()
             row = torch.tensor([state], device=chain.z.device)
-            cumulative_rows[state] = transitions(chain, log_h, row)[0].cumsum(0)
+            cumulative_rows[state] = transitions(chain, log_h, row)[0].cpu().cumsum(0)  # CUDA's is not deterministic
         cumulative = cumulative_rows[state]
         state = int(torch.searchsorted(cumulative, cumulative[-1] * (1 - uniform)))
         path.append(state)

@@ -7,6 +7,7 @@ from torch_mcde.core.bounds import Bounds, Limits
 from torch_mcde.core.categories import Categories
 from torch_mcde.core.coordinates import Coordinates
 from torch_mcde.core.normal_scores import NormalScores
+from torch_mcde.inputs import unwrapped
 from torch_mcde.state import Stored
 
 
@@ -40,19 +41,21 @@ class Preprocess(Stored):
 
     @property
     def tensors(self) -> list[Tensor]:
-        return [self.center, self.scale, self.rotation, self.log_det, self.normal_scores]
+        return list(self._buffers.values())  # type: ignore[arg-type]
 
     def coordinates(self) -> Coordinates:
         """Return a copy of the state."""
+        copies = {
+            name: unwrapped(tensor).detach().clone() for name, tensor in self.named_buffers(remove_duplicate=False)
+        }
         normal_scores = None
-        if self.normal_scores.numel():
-            knots, scores = self.normal_scores.clone()
-            normal_scores = NormalScores(knots, scores)
+        if copies["normal_scores"].numel():
+            normal_scores = NormalScores(*copies["normal_scores"])
         return Coordinates(
-            center=self.center.clone(),
-            scale=self.scale.clone(),
-            rotation=self.rotation.clone(),
-            log_det=self.log_det.clone(),
+            center=copies["center"],
+            scale=copies["scale"],
+            rotation=copies["rotation"],
+            log_det=copies["log_det"],
             active=self.active,
             flat=self.flat,
             bounds=self.support,

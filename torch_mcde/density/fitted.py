@@ -16,7 +16,7 @@ from torch_mcde.density.normalizer import KnownLogZ, NormalizerMemo, compute_nor
 from torch_mcde.density.options import Options
 from torch_mcde.density.point_set import PointSet, parameter_vector
 from torch_mcde.density.probes import measure
-from torch_mcde.inputs import to_float64
+from torch_mcde.inputs import is_traced, is_transformed, outside_transforms, to_float64
 from torch_mcde.kernels import METRICS
 
 
@@ -32,12 +32,14 @@ class FittedDensity:
         log_bandwidth: As the module holds it: a scalar, or one for each column.
         log_sharpness: As the module holds it.
         memo: The normaliser, once it is known.
+        stand_in: Earlier points, whose normaliser is used while ``update`` lets it lag.
     """
 
     point_set: PointSet
     log_bandwidth: Tensor
     log_sharpness: Tensor
     memo: NormalizerMemo = field(default_factory=NormalizerMemo)
+    stand_in: PointSet | None = None
 
     @property
     def options(self) -> Options:
@@ -116,16 +118,19 @@ class FittedDensity:
     def nearest_points(self, z: Tensor, k: int, leave_out: Tensor | None = None) -> Tensor:
         """Return the ``(M, k)`` indices of the nearest points that have weight, the nearest first."""
         chain = self.chain
-        has_weight = self.point_set.weights > 0
-        if bool(has_weight.all()):
+        candidates = self.weighted_rows
+        if len(candidates) == chain.size:
             return chain.reducer.nearest(z, chain.z, k, leave_out)
-
-        candidates = has_weight.nonzero()[:, 0]
         if leave_out is None:
             return candidates[chain.reducer.nearest(z, chain.z[candidates], k)]
         found = candidates[chain.reducer.nearest(z, chain.z[candidates], k + 1)]
         left_out_last = (found == leave_out[:, None]).argsort(stable=True)
         return found.gather(1, left_out_last[:, :k])
+
+    @cached_property
+    def weighted_rows(self) -> Tensor:
+        """The indices of the points that have weight."""
+        return self.point_set.weights.nonzero()[:, 0]
 
     def _from_degrees(self, log_degrees: Tensor, log_factor: Tensor) -> Tensor:
         return self.point_set.interpolation.from_degrees(log_degrees, self.parameters) + log_factor - self.log_z()
@@ -139,12 +144,34 @@ class FittedDensity:
 
     def log_z(self) -> Tensor:
         """Return ``log Z``, differentiable in whatever this view is."""
-        if torch.compiler.is_exporting() or not torch.is_grad_enabled():
+        if torch.compiler.is_exporting():
             return to_float64(self.normalizer_values()[0])
-        if self.points.requires_grad:
-            return compute_normalizer(self.point_set, self.log_bandwidth, self.log_sharpness).log_z
-        log_z = to_float64(self.normalizer_values()[0])
-        return KnownLogZ.apply(log_z, self.point_set, self.log_bandwidth, self.log_sharpness)
+        tensors = (self.points, self.log_bandwidth, self.log_sharpness)
+        trains_points = self.points.requires_grad and torch.is_grad_enabled()
+        if trains_points or any(map(is_traced, tensors)):
+            return self._integrated_log_z()
+        with outside_transforms():
+            log_z = to_float64(self.normalizer_values()[0])
+            if not torch.is_grad_enabled():
+                return log_z
+            return KnownLogZ.apply(self.memo, self._normalized_set, self.log_bandwidth, self.log_sharpness)
+
+    def _integrated_log_z(self) -> Tensor:
+        if self.is_plain_kde:  # zero, with gradients of zero
+            return to_float64(self.log_bandwidth.sum() + self.log_sharpness) * 0
+        return compute_normalizer(self.point_set, self.log_bandwidth, self.log_sharpness).log_z
+
+    @property
+    def is_plain_kde(self) -> bool:
+        """Whether it is a mixture of whole kernels at any value of the parameters, so that ``Z`` is one."""
+        options = self.options
+        has_power_one = not options.learns_sharpness and options.fixed_sharpness == 1
+        is_kde = {"smooth": has_power_one, "kde": options.movement_bias == 0}.get(options.interpolation, False)
+        return is_kde and self.chain.mirrors is None
+
+    @property
+    def _normalized_set(self) -> PointSet:
+        return self.stand_in or self.point_set
 
     @property
     def known_normalizer(self) -> Tensor | None:
@@ -155,7 +182,7 @@ class FittedDensity:
         """Return the content of the `memo`, which is computed if need be."""
         if self.memo.values is None:
             # Where gradients are on, this leaves the sums' derivatives ready for the backward pass.
-            log_z, stderr, ess = compute_normalizer(self.point_set, self.log_bandwidth, self.log_sharpness)
+            log_z, stderr, ess = compute_normalizer(self._normalized_set, self.log_bandwidth, self.log_sharpness)
             self.memo.values = self.points.new_tensor([float(log_z.detach()), stderr, ess])
         return self.memo.values
 
@@ -182,7 +209,8 @@ class FittedDensity:
         """Return the same points under copies of these parameters. If they are the present ones, return this view."""
         if torch.equal(log_bandwidth, self.log_bandwidth) and torch.equal(log_sharpness, self.log_sharpness):
             return self
-        return FittedDensity(self.point_set, log_bandwidth.detach().clone(), log_sharpness.detach().clone())
+        copies = (log_bandwidth.detach().clone(), log_sharpness.detach().clone())
+        return FittedDensity(self.point_set, *copies, stand_in=self.stand_in)
 
     def with_bandwidth(self, bandwidth: float) -> "FittedDensity":
         """Return the density as if it had been given this bandwidth, in place of a rule."""
@@ -207,7 +235,11 @@ class FittedDensity:
         view = FittedDensity(
             point_set, self.log_bandwidth.to(point_set.points), self.log_sharpness.to(point_set.points)
         )
-        if same_density and self.known_normalizer is not None:  # only the device or the back end differs
+        if same_setup and same_machine and self.stand_in is not None:  # as where DDP has sent another rank's store
+            return replace(self, point_set=point_set)
+        if (
+            same_density and self.stand_in is None and self.known_normalizer is not None
+        ):  # only the device or the back end differs
             return view.with_normalizer(self.known_normalizer)
         return view
 
@@ -218,7 +250,26 @@ class FittedDensity:
     def differentiable_in(self, points: Tensor, log_bandwidth: Tensor, log_sharpness: Tensor) -> "FittedDensity":
         """Return a view whose results carry gradients to these tensors, which must equal this view's own."""
         point_set = self.point_set
-        if points.requires_grad:
+        follows_points = points.requires_grad or is_traced(points)
+        if (follows_points and is_transformed()) or is_traced(log_bandwidth) or is_traced(log_sharpness):
+            self._prepare_integral()
+        if follows_points:
             point_set = point_set.with_points(points)
-        # The copies let a backward pass run after an optimiser has moved the parameters.
-        return FittedDensity(point_set, log_bandwidth.clone(), log_sharpness.clone(), self.memo)
+        return replace(
+            self, point_set=point_set, log_bandwidth=_copy(log_bandwidth), log_sharpness=_copy(log_sharpness)
+        )
+
+    def _prepare_integral(self) -> None:
+        """Draw the normaliser's samples, which a transform of ``torch.func`` could not keep."""
+        with outside_transforms(grad=False):
+            self.normalizer_values()
+            if not self.is_plain_kde:
+                NormalizerMemo().gradients_at(self.point_set, self.log_bandwidth, self.log_sharpness)
+
+
+def _copy(parameter: Tensor) -> Tensor:
+    """A copy lets a backward pass run after an optimiser has moved the parameter."""
+    if is_traced(parameter):
+        return parameter.clone()
+    with outside_transforms():
+        return parameter.clone()

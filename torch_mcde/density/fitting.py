@@ -70,19 +70,20 @@ def _search(point_set: PointSet, progress: Progress) -> Parameters:
     return Parameters(log_h, log_h.new_tensor(log_beta))
 
 
-def append_rows(fitted: FittedDensity, rows: Tensor, capacity: int) -> FittedDensity:
-    """Return the density of the newest ``capacity`` rows, in coordinates fitted to them, without a search."""
+def refit(fitted: FittedDensity, earlier_size: int) -> FittedDensity:
+    """Return the density in coordinates that are fitted to its present points, without a search.
+
+    Args:
+        fitted: A density to which rows were appended.
+        earlier_size: The number of points before that, for which the bandwidth was meant.
+    """
     old = fitted.point_set
-    new_weights = old.weights.mean().expand(len(rows))
-    points = torch.cat([old.points, rows.to(old.points.dtype)])[-capacity:]
-    weights = torch.cat([old.weights, new_weights])[-capacity:]
-    coordinates = fit_coordinates(
-        points, weights, old.options.preprocess, old.coordinates.bounds, old.coordinates.categories
-    )
+    bounds = old.coordinates.bounds
+    coordinates = fit_coordinates(old.points, old.weights, old.options.preprocess, bounds, old.coordinates.categories)
 
     log_bandwidth = fitted.log_bandwidth
     if isinstance(old.options.bandwidth_rule, str):
-        growth = len(points) / len(old.points)
+        growth = len(old.points) / earlier_size
         log_bandwidth = log_bandwidth - math.log(growth) / (len(coordinates.active) + 4)  # Scott's rate
-    point_set = PointSet(old.options, points, weights, coordinates, old.anchor)
+    point_set = PointSet(old.options, old.points, old.weights, coordinates, old.anchor)
     return FittedDensity(point_set, log_bandwidth, fitted.log_sharpness)

@@ -1,7 +1,5 @@
 """`MCDEDensity`: the estimator as an ``nn.Module``."""
 
-import contextlib
-import dataclasses
 import math
 from typing import Any, Literal, Self, get_args
 
@@ -14,30 +12,25 @@ from torch_mcde import inputs
 from torch_mcde.core import walks
 from torch_mcde.core.bounds import BoundaryName, BoundsArgument, check_bounds
 from torch_mcde.core.integration import Normalizer
-from torch_mcde.core.interpolation import INTERPOLATIONS, FunctionOfKDE, InterpolationName
+from torch_mcde.core.interpolation import INTERPOLATIONS, InterpolationName
 from torch_mcde.core.preprocessing import PreprocessName
-from torch_mcde.density import probes
+from torch_mcde.density import compiled
 from torch_mcde.density.coordinate_buffers import Preprocess
 from torch_mcde.density.distribution import DensityDistribution
-from torch_mcde.density.fitted import FittedDensity
-from torch_mcde.density.fitting import append_rows, fit_density
+from torch_mcde.density.fitting import fit_density
 from torch_mcde.density.frames import numbers_by_name
-from torch_mcde.density.options import Options
-from torch_mcde.density.point_set import PointSet, parameter_vector
 from torch_mcde.density.search.bandwidth import RuleName
 from torch_mcde.density.search.curve import CurveName, loss_curve
-from torch_mcde.inputs import Data, eager, outside_inference_mode, saturating_cast
+from torch_mcde.density.tracking import SAVED_OPTIONS, TrackedDensity
+from torch_mcde.inputs import Data, eager, saturating_cast
 from torch_mcde.kernels import KERNELS, METRICS, KernelName, MetricName
 from torch_mcde.reductions import BackendName
-from torch_mcde.state import NotFittedError, Snapshot, Stored, version_1
+from torch_mcde.state import Snapshot
 
 DEFAULT_CAPACITY = 4096
 
-_OPTION_NAMES = tuple(field.name for field in dataclasses.fields(Options))
-_SAVED_OPTIONS = tuple(name for name in _OPTION_NAMES if name != "backend")  # that one belongs to the machine
 
-
-class MCDEDensity(Stored):
+class MCDEDensity(TrackedDensity):
     """The Markov Chain Density Estimator (De Simone and Morandini, arXiv:2009.03937).
 
     A chain on the points has the weights ``W_mn = K(d_mn / h) (1 - b δ_mn)`` and the stationary vector
@@ -71,16 +64,10 @@ class MCDEDensity(Stored):
         torch.Size([4, 3])
     """
 
-    _saved = (*_SAVED_OPTIONS, "capacity", "column_names")
-    _derived = ("_fitted", "_snapshot")
+    _saved = (*SAVED_OPTIONS, "capacity", "column_names")
 
-    points: Tensor
-    weights: Tensor
-    anchor: Tensor
-    known_normalizer: Tensor  # saved, so that a loaded module scores as it did without sampling again
-    known_probes: Tensor  # of the density that it belongs to; zeros if it belongs to none
-    _fitted: FittedDensity | None
-    _snapshot: Snapshot | None  # of the buffers that `_fitted` has copied
+    _key: Tensor  # by which a compiled graph finds this module
+    _streams = False  # whether `update` has been called, so that the buffers may change their size
 
     def __init__(
         self,
@@ -129,6 +116,7 @@ class MCDEDensity(Stored):
         self.log_sharpness = nn.Parameter(torch.zeros(()))
         for name in ("points", "weights", "anchor", "known_normalizer", "known_probes"):
             self.register_buffer(name, torch.empty(0))
+        self._key = compiled.new_key(self._evaluate)
 
     @property
     def bandwidth(self) -> Tensor:
@@ -140,14 +128,9 @@ class MCDEDensity(Stored):
         """β. It is 1 unless the interpolation is smooth."""
         return self.options.log_beta(self.log_sharpness).exp().to(self.log_sharpness.dtype)
 
-    @property
-    def options(self) -> Options:
-        """The settings as they are now."""
-        return Options(*[getattr(self, name) for name in _OPTION_NAMES])
-
     def extra_repr(self) -> str:
         text = f"bandwidth={self.bandwidth_rule!r}, kernel={self.kernel!r}, interpolation={self.interpolation!r}"
-        if self.points.numel():
+        if self.is_fitted:
             text += f", points={tuple(self.points.shape)}"
         return text
 
@@ -186,10 +169,13 @@ class MCDEDensity(Stored):
     @eager
     @torch.no_grad()
     def update(self, batch: Data, *, capacity: int | None = None) -> Self:
-        """Append detached rows, drop the oldest beyond ``capacity``, and refit the preprocessing.
+        """Append detached rows, and drop the oldest beyond ``capacity``.
 
         It does nothing in eval mode. On an unfitted module the first batch chooses the bandwidth, and β stays
         at 1, where ``Z`` is free.
+
+        New rows count at once. The preprocessing and ``Z`` are renewed whenever half of the store is newer than
+        they are, and by ``eval()`` and on saving.
 
         Args:
             batch: ``(..., D)`` rows.
@@ -213,16 +199,16 @@ class MCDEDensity(Stored):
         capacity = inputs.check_count("capacity", capacity, inputs.MIN_ROWS)
 
         batch, column_names = numbers_by_name(batch, self.column_names)
-        if self.points.numel():
+        if self.is_fitted:
             rows, _ = inputs.as_queries(batch, self.points)
-            fitted = append_rows(self.fitted_density(), rows, capacity)
+            self._append(rows.to(self.points.dtype), capacity)
         else:
             rows = inputs.as_rows(batch, "The first batch", self.points.device).detach()[-capacity:]
             weights = inputs.as_weights(None, rows)
-            fitted = fit_density(rows, weights, self.options, self.frame.support, may_learn_sharpness=False)
+            self.hold(fit_density(rows, weights, self.options, self.frame.support, may_learn_sharpness=False))
             self.column_names = column_names
         self.capacity = capacity
-        self.hold(fitted)
+        self._streams = True
         return self
 
     # The density
@@ -231,7 +217,6 @@ class MCDEDensity(Stored):
         """Calling the module gives `log_prob`."""
         return self.log_prob(q)
 
-    @eager
     def log_prob(self, q: Data) -> Tensor:
         """Return the log density ``log f``, in the units of the data.
 
@@ -246,10 +231,21 @@ class MCDEDensity(Stored):
             >>> round(density.log_prob(0.0).exp().item(), 1)  # 1 / √(2π)
             0.4
         """
-        fitted = self.fitted_density()
-        q, _ = numbers_by_name(q, self.column_names)
-        rows, shape = inputs.as_queries(q, fitted.points)
-        return saturating_cast(fitted.log_prob(rows), rows.dtype).reshape(shape)
+        if torch.compiler.is_compiling() and not torch.compiler.is_exporting():
+            return self._compiled_log_prob(q)
+        self._require_fit()
+        if not isinstance(q, Tensor):
+            q, _ = numbers_by_name(q, self.column_names)
+        rows, shape = inputs.as_queries(q, self.points, checks_values=False)
+        log_prob = self._quick_log_prob(rows) if inputs.values_are_readable() else None
+        if log_prob is None:
+            log_prob = self._general_log_prob(rows, shape)
+        return log_prob if len(shape) == 1 else log_prob.reshape(shape)
+
+    @eager
+    def _general_log_prob(self, rows: Tensor, shape: tuple[int, ...]) -> Tensor:
+        inputs.check_finite(rows.reshape(*shape, rows.shape[1]), "The query")
+        return saturating_cast(self.fitted_density().log_prob(rows), rows.dtype)
 
     @eager
     def fitted_log_prob(self) -> Tensor:
@@ -261,7 +257,6 @@ class MCDEDensity(Stored):
         """
         return saturating_cast(self.fitted_density().log_prob_of_points(), self.points.dtype)
 
-    @eager
     def nll(self) -> Tensor:
         """Return the loss ``-Σ_m w_m log f(x_m) / Σ_m w_m``, the paper's equation 2.7 over N.
 
@@ -271,6 +266,12 @@ class MCDEDensity(Stored):
             >>> bool(density.log_bandwidth.grad < 0)  # a wider kernel would be better
             True
         """
+        if torch.compiler.is_compiling() and not torch.compiler.is_exporting() and self._suits_a_graph():
+            return self._in_graph(rows=None)
+        return self._eager_nll()
+
+    @eager
+    def _eager_nll(self) -> Tensor:
         return saturating_cast(self.fitted_density().nll(), self.points.dtype)
 
     @eager
@@ -311,7 +312,7 @@ class MCDEDensity(Stored):
             torch.Size([4, 3, 2])
         """
         self._require_fit()
-        return DensityDistribution(self.log_prob, self.sample, self.points.shape[1])
+        return DensityDistribution(self)
 
     @eager
     @torch.no_grad()
@@ -384,135 +385,52 @@ class MCDEDensity(Stored):
             raise ValueError(f"start must be the index of one of the {size} points (got {start}).")
         return walks.walk(fitted.chain, fitted.log_h, steps, start, _numpy_rng(generator))
 
-    # The fitted density follows the tensors
+    # Under torch.compile
 
-    def fitted_density(self) -> FittedDensity:
-        """Return the immutable view of the module as it is now. It is for the package's own use.
+    def _suits_a_graph(self) -> bool:
+        """An unfitted module raises in eager mode, and only that has a gradient in the points."""
+        return self.frame.center.numel() > 0 and (self._streams or not self.points.requires_grad)
 
-        Without gradients this is the same object until something changes. With them, its results are
-        differentiable in the module's tensors.
-        """
-        self._require_fit()
-        if torch.compiler.is_exporting():
-            return self._exported_density()
-        fitted = self._current_density()
-        if not torch.is_grad_enabled():
-            return fitted
-        return fitted.differentiable_in(self.points, self.log_bandwidth, self.log_sharpness)
+    def _compiled_log_prob(self, q: Data) -> Tensor:
+        if not isinstance(q, Tensor) or not self._suits_a_graph():
+            return self._eager_log_prob(q)
+        rows, shape = inputs.as_queries(q, self.frame.center[None])
+        return self._in_graph(rows).reshape(shape)
 
-    def _require_fit(self) -> None:
-        if not self.points.numel():
-            raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit(x) first.")
+    @eager
+    def _eager_log_prob(self, q: Data) -> Tensor:
+        return self.log_prob(q)
 
-    @property
-    def _watched_tensors(self) -> list[Tensor]:
-        return [self.points, self.weights, self.anchor, *self.frame.tensors]
+    def _in_graph(self, rows: Tensor | None) -> Tensor:
+        points = None if self._streams else self.points  # a graph is compiled anew for each size of a buffer
+        return compiled.evaluate_in_graph(self._key, rows, points, self.log_bandwidth, self.log_sharpness)
 
-    def _copy_point_set(self) -> PointSet:
-        points, weights, anchor = (tensor.detach().clone() for tensor in (self.points, self.weights, self.anchor))
-        return PointSet(self.options, points, weights, self.frame.coordinates(), anchor)
+    def _evaluate(
+        self, rows: Tensor | None, points: Tensor | None, log_bandwidth: Tensor, log_sharpness: Tensor
+    ) -> Tensor:
+        """Run what a compiled graph has asked for; see `compiled.Evaluate`."""
+        if self.points.requires_grad or not (points is None or points.is_set_to(self.points)):
+            raise NotImplementedError("A compiled graph can neither train nor replace these points. Run it eagerly.")
+        fitted = self._current_density().with_parameters(log_bandwidth, log_sharpness)
+        if rows is not None:
+            quick = self._quick_density(fitted)
+            if quick is not None:
+                log_prob = quick.log_prob(rows, log_bandwidth, log_sharpness, Snapshot([fitted.log_bandwidth]))
+                if log_prob is not None:
+                    return log_prob
+            inputs.check_finite(rows, "The query")
 
-    def _current_density(self) -> FittedDensity:
-        fitted = self._fitted
-        snapshot = self._snapshot
-        if fitted is None or snapshot is None or fitted.options != self.options:
-            return self._new_density(fitted)
-        if not snapshot.matches(self._watched_tensors):
-            return self._new_density(fitted)
-        with outside_inference_mode(grad=False):
-            current = fitted.with_parameters(self.log_bandwidth, self.log_sharpness)
-        if current is not fitted:
-            self._fitted = current
-        return current
-
-    def _new_density(self, old: FittedDensity | None) -> FittedDensity:
-        """Take a view of buffers that were loaded or have changed."""
-        with outside_inference_mode(grad=False):
-            point_set = self._copy_point_set()
-            if old is None:
-                fitted = FittedDensity(point_set, self.log_bandwidth.clone(), self.log_sharpness.clone())
-                if self._saved_normalizer_belongs_to(fitted):
-                    fitted = fitted.with_normalizer(self.known_normalizer)
-            else:
-                fitted = old.with_point_set(point_set).with_parameters(self.log_bandwidth, self.log_sharpness)
-            self._fitted = fitted
-            self._snapshot = Snapshot(self._watched_tensors)
-        return fitted
-
-    def _exported_density(self) -> FittedDensity:
-        """Return a view for ``torch.export`` to trace. The program cannot sample, so its normaliser is a constant."""
-        if not issubclass(INTERPOLATIONS[self.interpolation], FunctionOfKDE):
-            raise ValueError('torch.export needs interpolation="smooth" or "kde".')
-        message = "The density has changed: call eval() on the module, then export it again."
-        last = self._fitted
-        if last is None or last.known_normalizer is None or not self._is_unchanged():
-            raise RuntimeError(message)
-        same_parameters = (last.parameter_vector == parameter_vector(self.log_bandwidth, self.log_sharpness)).all()
-        torch._assert_async(same_parameters, message)  # noqa: SLF001 (the only check that a program can hold)
-        point_set = PointSet(self.options, self.points, self.weights, self.frame.coordinates(), self.anchor)
-        return FittedDensity(point_set, self.log_bandwidth, self.log_sharpness, last.memo)
-
-    @torch.compiler.assume_constant_result
-    def _is_unchanged(self) -> bool:
-        """Say whether the options and buffers are those of the last view, without touching a tensor that is traced."""
-        if self._fitted is None or self._snapshot is None:
-            return False
-        return self._fitted.options == self.options and self._snapshot.counts_no_change()
-
-    def hold(self, fitted: FittedDensity) -> None:
-        """Make a fitted density the module's state, options included. It is for the package's own use."""
-        point_set = fitted.point_set
-        for name in _SAVED_OPTIONS:
-            setattr(self, name, getattr(point_set.options, name))
-        self.frame.hold(point_set.coordinates)
-        self._assign(points=point_set.points, weights=point_set.weights, anchor=point_set.anchor)
-        self._assign(log_bandwidth=fitted.log_bandwidth, log_sharpness=fitted.log_sharpness)
-        self._record_normalizer(fitted)
-        self._fitted = fitted
-        self._snapshot = Snapshot(self._watched_tensors)
-
-    # The saved normaliser. It is written by a fit, by eval() and on saving, and read on first use after loading.
-
-    @property
-    def _has_values(self) -> bool:
-        return self.points.numel() > 0 and not self.points.is_meta and not torch.compiler.is_compiling()
-
-    def _saved_normalizer_belongs_to(self, fitted: FittedDensity) -> bool:
-        if version_1.is_checksum(self.known_probes):
-            return torch.equal(self.known_probes, version_1.normalizer_checksum(self))
-        is_finite = bool(fitted.parameter_vector.isfinite().all())
-        return is_finite and bool(self.known_probes.any()) and probes.agree(self.known_probes, fitted.probes)
-
-    def _record_normalizer(self, fitted: FittedDensity) -> None:
-        """Write the normaliser to the buffers, if it is known and costly. They keep their shapes either way."""
-        values = fitted.known_normalizer
-        if values is None or not bool(values[0]):  # log Z is exactly zero for a plain KDE
-            self._assign(known_normalizer=fitted.points.new_zeros(3), known_probes=fitted.points.new_zeros(probes.SIZE))
-        else:
-            self._assign(known_normalizer=values, known_probes=fitted.probes)
-
-    def _settle_normalizer(self) -> None:
-        """Compute and record the normaliser. Parameters that have none can still be saved; using them raises."""
-        if not self._has_values:
-            return
-        fitted = self._current_density()
-        with outside_inference_mode(grad=False), contextlib.suppress(ValueError):
-            fitted.normalizer_values()
-        self._record_normalizer(fitted)
-
-    def train(self, mode: bool = True) -> Self:
-        if not mode:
-            self._settle_normalizer()
-        return super().train(mode)
-
-    def _save_to_state_dict(self, *args: Any) -> None:  # type: ignore[override]
-        self._settle_normalizer()
-        super()._save_to_state_dict(*args)  # type: ignore[no-untyped-call]
+        fitted = fitted.differentiable_in(fitted.points, log_bandwidth, log_sharpness)
+        if rows is None:
+            return saturating_cast(fitted.nll(), self.points.dtype)
+        return saturating_cast(fitted.log_prob(rows), rows.dtype)
 
     def __getstate__(self) -> dict[str, Any]:
-        if self._has_values and self._fitted is not None:  # without a view, the buffers are still as they were loaded
-            self._record_normalizer(self._current_density())
-        return super().__getstate__()
+        return {name: value for name, value in super().__getstate__().items() if name != "_key"}
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        super().__setstate__(attributes)
+        self._key = compiled.new_key(self._evaluate)
 
 
 def _numpy_rng(generator: torch.Generator | None) -> np.random.Generator:

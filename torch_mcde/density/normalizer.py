@@ -1,6 +1,7 @@
 """The normaliser of a fitted density: computed once, and differentiated only if its gradient is used."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,19 +10,35 @@ from torch import Tensor
 
 from torch_mcde.core.integration import Normalizer
 from torch_mcde.density.point_set import PointSet
-from torch_mcde.reductions import first_order
+from torch_mcde.inputs import outside_transforms, to_float64
 
 LARGE_STDERR = 0.05
 
 
 @dataclass
 class NormalizerMemo:
-    """``log Z``, its standard error and its effective sample size, once they are known.
+    """What is known of one density's normaliser.
 
-    They are one vector in the points' dtype, as the module saves them, so that loading changes no result.
+    Attributes:
+        values: ``log Z``, its standard error and its effective sample size. They are one vector in the points'
+            dtype, as the module saves them, so that loading changes no result.
+        gradients: Those of ``log Z`` in ``log_bandwidth`` and ``log_sharpness``.
     """
 
     values: Tensor | None = None
+    gradients: tuple[Tensor, ...] | None = None
+
+    def gradients_at(self, point_set: PointSet, log_bandwidth: Tensor, log_sharpness: Tensor) -> tuple[Tensor, ...]:
+        """Return the ``gradients``, which are computed if need be."""
+        if self.gradients is None:
+            with outside_transforms(grad=True):
+                leaves = [parameter.detach().requires_grad_() for parameter in (log_bandwidth, log_sharpness)]
+                self.gradients = torch.autograd.grad(_log_z(point_set, leaves), leaves, materialize_grads=True)
+        return self.gradients
+
+
+def _log_z(point_set: PointSet, parameters: Sequence[Tensor]) -> Tensor:
+    return point_set.interpolation.normalizer(point_set.parameters(*parameters)).log_z
 
 
 def compute_normalizer(point_set: PointSet, log_bandwidth: Tensor, log_sharpness: Tensor) -> Normalizer:
@@ -43,15 +60,20 @@ class KnownLogZ(torch.autograd.Function):
     """Gives a known ``log Z`` its gradient. Only the backward pass visits the samples, so scoring rows does not."""
 
     @staticmethod
-    def forward(ctx: Any, log_z: Tensor, point_set: PointSet, log_bandwidth: Tensor, log_sharpness: Tensor) -> Tensor:  # type: ignore[override]
+    def forward(ctx: Any, memo: NormalizerMemo, point_set: PointSet, *parameters: Tensor) -> Tensor:  # type: ignore[override]
+        ctx.memo = memo
         ctx.point_set = point_set
-        ctx.save_for_backward(log_bandwidth, log_sharpness)
-        return log_z.clone()
+        ctx.save_for_backward(*parameters)
+        assert memo.values is not None
+        return to_float64(memo.values[0]).clone()
 
     @staticmethod
-    @first_order
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
-        leaves = [parameter.detach().requires_grad_() for parameter in ctx.saved_tensors]
-        with torch.enable_grad():
-            log_z = ctx.point_set.interpolation.normalizer(ctx.point_set.parameters(*leaves)).log_z
-        return None, None, *torch.autograd.grad(log_z, leaves, grad, materialize_grads=True)
+        if not torch.is_grad_enabled():
+            gradients = ctx.memo.gradients_at(ctx.point_set, *ctx.saved_tensors)
+            return None, None, *(grad * gradient for gradient in gradients)
+
+        # The caller asked for a graph of the gradient, to differentiate it again.
+        parameters = [saved if saved.requires_grad else saved.detach().requires_grad_() for saved in ctx.saved_tensors]
+        log_z = _log_z(ctx.point_set, parameters)
+        return None, None, *torch.autograd.grad(log_z, parameters, grad, create_graph=True, materialize_grads=True)

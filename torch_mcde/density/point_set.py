@@ -10,7 +10,8 @@ from torch_mcde.core.chain import Chain
 from torch_mcde.core.coordinates import Coordinates
 from torch_mcde.core.interpolation import INTERPOLATIONS, Interpolation, Parameters
 from torch_mcde.density.options import Options
-from torch_mcde.inputs import group_rows, outside_inference_mode, to_float64
+from torch_mcde.density.projection import Projection
+from torch_mcde.inputs import Queue, group_rows, outside_transforms, to_float64
 from torch_mcde.kernels import RadialKernel
 from torch_mcde.reductions import Reducer
 
@@ -18,6 +19,13 @@ from torch_mcde.reductions import Reducer
 class _Derived(NamedTuple):
     interpolation: Interpolation
     log_factors: Tensor
+
+
+class _Queues(NamedTuple):
+    points: Queue
+    weights: Queue
+    z: Queue
+    log_factors: Queue
 
 
 @dataclass(eq=False)
@@ -42,6 +50,8 @@ class PointSet:
 
     def __post_init__(self) -> None:
         self._built: _Derived | None = None
+        self._queues: _Queues | None = None  # if it was `appended` to another set
+        self._projection: Projection | None = None
 
     @property
     def interpolation(self) -> Interpolation:
@@ -59,6 +69,32 @@ class PointSet:
     def parameters(self, log_bandwidth: Tensor, log_sharpness: Tensor) -> Parameters:
         """Return the module's two parameters as the mathematics takes them: in float64, with β at least 1."""
         return Parameters(self._active_part(log_bandwidth), self.options.log_beta(log_sharpness))
+
+    def projection(self, log_h: float) -> Projection:
+        """Return the points as the quick path needs them at this bandwidth."""
+        if self._projection is None or not self._projection.serves(log_h):
+            self._projection = Projection.of(self.coordinates, self.chain.z, log_h)
+        return self._projection
+
+    def appended(self, rows: Tensor, weights: Tensor, capacity: int) -> "PointSet":
+        """Return the last ``capacity`` of the old points and these, in the old coordinates. Only the new are mapped."""
+        queues = self._queues or _Queues(*map(Queue, (self.points, self.weights, self.chain.z, self.log_factors)))
+        z, log_factors = self.coordinates.to_chain(rows)
+        parts = zip(queues, (rows, weights, z, log_factors), strict=True)
+        queues = _Queues(*(queue.appended(new, capacity) for queue, new in parts))
+
+        longer: PointSet = replace(self, points=queues.points.rows, weights=queues.weights.rows)
+        longer._queues = queues
+        if self._projection is not None:
+            longer._projection = self._projection.appended(z, capacity)
+        return longer
+
+    def with_samples(self, n_samples: int) -> "PointSet":
+        """Return the set with this many samples for its normaliser."""
+        changed: PointSet = replace(self, options=replace(self.options, n_samples=n_samples))
+        old = self.interpolation
+        changed._built = _Derived(type(old)(old.chain, old.seed, n_samples, old.anchor), self.log_factors)
+        return changed
 
     def with_points(self, points: Tensor) -> "PointSet":
         """Return the set with its points moved, and differentiable in them. The coordinates stay as they are."""
@@ -97,15 +133,17 @@ class PointSet:
         if self._built is not None:
             return self._built
         if torch.compiler.is_exporting():  # the steps become part of the program, which cannot sort rows by value
-            self._built = self._derive(groups=None)
-        else:
-            with outside_inference_mode(grad=False):
-                self._built = self._derive(group_rows(self.points))
+            self._built = self._derive(*self.coordinates.to_chain(self.points), groups=None)
+            return self._built
+        with outside_transforms(grad=False):
+            if self._queues is None:
+                self._built = self._derive(*self.coordinates.to_chain(self.points), group_rows(self.points))
+            else:  # only a normaliser needs to know the copies, and that of such a set lags
+                self._built = self._derive(self._queues.z.rows, self._queues.log_factors.rows, groups=None)
         return self._built
 
-    def _derive(self, groups: Tensor | None) -> _Derived:
+    def _derive(self, z: Tensor, log_factors: Tensor, groups: Tensor | None) -> _Derived:
         options = self.options
-        z, log_factors = self.coordinates.to_chain(self.points)
         chain = Chain(
             z=z,
             log_w=to_float64(self.weights).log().log_softmax(0),

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_mcde.encoders.autoencoders import Autoencoder, Denoising
+from torch_mcde.inputs import without_autocast
 
 Rows = Tensor | dict[str, Tensor]  # `(N, ...)`, or several such inputs that a frozen module takes by keyword
 
@@ -23,7 +24,7 @@ def encode(encoder: nn.Module, x: Rows) -> Encoding:
     """Return the latents of `(N, ...)` rows and, from an `Autoencoder`, their reconstruction errors."""
     check_finite(x)
     device = _inputs(x)[0].device
-    with _eval_mode(encoder), torch.autocast(device.type, enabled=False):
+    with _eval_mode(encoder), without_autocast(device):
         if isinstance(encoder, Autoencoder):
             assert isinstance(x, Tensor)
             return _encode_and_reconstruct(encoder, _in_dtype_of(encoder, x))
@@ -52,7 +53,7 @@ def check_finite(x: Rows) -> None:
     for part in _inputs(x):
         if part.layout != torch.strided:
             raise ValueError("The rows are sparse. Make them dense first, with to_dense().")
-        if not part.isfinite().all():
+        if not torch.compiler.is_exporting() and not part.isfinite().all():
             raise ValueError(f"The rows hold NaN or infinite values, as {part.dtype}.")
 
 
@@ -100,7 +101,7 @@ def _at_least_float32(x: Tensor) -> Tensor:
 
 
 def _check_output(values: Tensor) -> None:
-    if not values.isfinite().all():
+    if not torch.compiler.is_exporting() and not values.isfinite().all():
         raise ValueError("The encoder gives NaN or infinite values. Try a lower learning_rate.")
 
 

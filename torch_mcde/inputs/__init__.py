@@ -9,29 +9,66 @@ from torch_mcde.inputs.arguments import (
     rule_or_number,
 )
 from torch_mcde.inputs.duplicates import distinct_rows, group_rows
-from torch_mcde.inputs.modes import eager, outside_inference_mode
-from torch_mcde.inputs.precision import saturating_cast, to_float64
-from torch_mcde.inputs.rows import MIN_ROWS, Data, as_floats, as_queries, as_rows, as_weights, check_not_dates, is_frame
+from torch_mcde.inputs.modes import (
+    constant_when_compiled,
+    eager,
+    is_batched_by_autograd,
+    is_forward_mode,
+    is_traced,
+    is_transformed,
+    outside_inference_mode,
+    outside_transforms,
+    unwrapped,
+    values_are_readable,
+    without_autocast,
+)
+from torch_mcde.inputs.precision import has_float64, lower_median, saturating_cast, to_float64, where_float64_is
+from torch_mcde.inputs.queue import Queue
+from torch_mcde.inputs.rows import (
+    MIN_ROWS,
+    Data,
+    as_floats,
+    as_queries,
+    as_rows,
+    as_weights,
+    check_finite,
+    check_not_dates,
+    is_frame,
+)
 
 __all__ = [
     "MIN_ROWS",
     "Data",
+    "Queue",
     "as_floats",
     "as_queries",
     "as_rows",
     "as_weights",
     "check_choice",
     "check_count",
+    "check_finite",
     "check_neighbors",
     "check_not_dates",
     "check_positive",
     "check_share",
+    "constant_when_compiled",
     "distinct_rows",
     "eager",
     "group_rows",
+    "has_float64",
+    "is_batched_by_autograd",
+    "is_forward_mode",
     "is_frame",
+    "is_traced",
+    "is_transformed",
+    "lower_median",
     "outside_inference_mode",
+    "outside_transforms",
     "rule_or_number",
     "saturating_cast",
     "to_float64",
+    "unwrapped",
+    "values_are_readable",
+    "where_float64_is",
+    "without_autocast",
 ]

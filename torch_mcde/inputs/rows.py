@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mcde.inputs.precision import to_float64
+from torch_mcde.inputs.modes import values_are_readable
+from torch_mcde.inputs.precision import has_float64, to_float64
 
 Data = Any  # a tensor, an array, a data frame or nested lists
 
@@ -52,23 +53,26 @@ def _to_tensor(data: Data, name: str, device: torch.device) -> Tensor:
     native = np.array(array, dtype=array.dtype.newbyteorder("="), order="C")
     if device.type == "meta":  # a module that was built there takes the device of its data
         device = torch.device("cpu")
+    if native.dtype == np.float64 and not has_float64(device):
+        native = native.astype(np.float32)
     return torch.as_tensor(native, device=device)
 
 
 def _to_float(x: Tensor) -> Tensor:
     """Return float32, unless that would lose something."""
-    if x.dtype == torch.float64:
+    if x.dtype in (torch.float32, torch.float64):
         return x
     if x.is_floating_point():
         return x.float()
     whole_numbers = to_float64(x)
-    if bool((whole_numbers.abs() <= 2**24).all()):
+    if values_are_readable() and bool((whole_numbers.abs() <= 2**24).all()):
         return whole_numbers.float()
     return whole_numbers
 
 
-def _check_finite(x: Tensor, name: str) -> None:
-    if bool(x.isfinite().all()):
+def check_finite(x: Tensor, name: str) -> None:
+    """Refuse NaN and infinities. Where values cannot be read, the kernel sums check them."""
+    if not values_are_readable() or bool(x.isfinite().all()):
         return
     bad = (~x.isfinite()).nonzero()
     first = tuple(bad[0].tolist())
@@ -79,15 +83,18 @@ def _check_finite(x: Tensor, name: str) -> None:
     )
 
 
-def as_floats(data: Data, name: str, device: torch.device) -> Tensor:
-    """Return finite float32 or float64 values. What is not yet a tensor is put on ``device``."""
+def _as_unchecked_floats(data: Data, name: str, device: torch.device) -> Tensor:
     if not isinstance(data, Tensor):
         data = _to_tensor(data, name, device)
     if data.is_complex() or data.layout != torch.strided:
         raise ValueError(f"{name} must be dense and real (got {data.dtype}, {data.layout}).")
-    values = _to_float(data)
-    if not torch.compiler.is_exporting():
-        _check_finite(values, name)
+    return _to_float(data)
+
+
+def as_floats(data: Data, name: str, device: torch.device) -> Tensor:
+    """Return finite float32 or float64 values. What is not yet a tensor is put on ``device``."""
+    values = _as_unchecked_floats(data, name, device)
+    check_finite(values, name)
     return values
 
 
@@ -96,14 +103,16 @@ def as_rows(data: Data, name: str, device: torch.device) -> Tensor:
     x = as_floats(data, name, device)
     if x.ndim not in (1, 2) or x.shape[1:] == (0,):
         raise ValueError(f"{name} must have shape (N, D) with D >= 1, or (N,) (got {tuple(x.shape)}).")
-    if len(x) < MIN_ROWS:
-        raise ValueError(f"{name} needs at least {MIN_ROWS} rows (got {len(x)}).")
-    return x.reshape(len(x), -1)
+    if x.shape[0] < MIN_ROWS:
+        raise ValueError(f"{name} needs at least {MIN_ROWS} rows (got {x.shape[0]}).")
+    return x.reshape(x.shape[0], -1)
 
 
-def as_queries(data: Data, points: Tensor) -> tuple[Tensor, tuple[int, ...]]:
+def as_queries(data: Data, points: Tensor, *, checks_values: bool = True) -> tuple[Tensor, tuple[int, ...]]:
     """Return ``(..., D)`` queries to ``(N, D)`` points as ``(M, D)`` rows, and their leading shape."""
-    q = as_floats(data, "The query", points.device)
+    q = _as_unchecked_floats(data, "The query", points.device)
+    if checks_values:
+        check_finite(q, "The query")
     dim = points.shape[1]
     if dim == 1 and q.ndim <= 1:
         q = q[..., None]
@@ -114,8 +123,10 @@ def as_queries(data: Data, points: Tensor) -> tuple[Tensor, tuple[int, ...]]:
         )
     if q.device != points.device:
         raise ValueError(f"The query is on device {q.device}, but the fitted points are on {points.device}.")
-    dtype = torch.promote_types(q.dtype, points.dtype)
-    return q.reshape(-1, dim).to(dtype), tuple(q.shape[:-1])
+    if q.dtype != points.dtype:
+        q = to_float64(q)
+    rows = q if q.ndim == 2 else q.reshape(-1, dim)
+    return rows, tuple(q.shape[:-1])
 
 
 def as_weights(weights: Data | None, x: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """The Lightning module that trains an encoder and scores rows by the density of their latents."""
 
 from collections.abc import Iterator
-from typing import Any, Literal, cast
+from typing import Any, Literal, Self, cast
 
 import torch
 from lightning.pytorch import LightningModule
@@ -171,14 +171,30 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
         """The score above which a new row is anomalous."""
         return self._scoring().threshold()
 
+    @property
+    def is_fitted(self) -> bool:
+        """Whether the detector has a density for its encoder as it is now. Until then, `score` raises."""
+        return self._checksum is not None
+
+    def train(self, mode: bool = True) -> Self:
+        """Eval mode also readies a fitted detector for `torch.export`."""
+        if not mode and self.is_fitted and not self.calibration.signals.is_meta:
+            self._scoring().reference()
+        return super().train(mode)
+
     def _scoring(self) -> Scoring:
-        if self._checksum is None:
+        if not self.is_fitted:
             raise NotFittedError(_NOT_FITTED)
         return Scoring(self.scorer, self.calibration, self.hparams["signal"], self.alarm_rate)
 
     def _encode(self, x: Any) -> Encoding:
         rows = move_data_to_device(self._format().rows(as_batch(x, self._schema)), self.device)
         return encode(self.encoder, round_as_in_fit(rows, self._precision))
+
+    @property
+    def row_shape(self) -> list[int]:
+        """The shape of one row, as the fit found it."""
+        return self._format().row_shape
 
     def _format(self) -> BatchFormat:
         if self._shape is None:

@@ -20,18 +20,18 @@ def ranking_metrics(scores: Tensor, labels: Tensor) -> dict[str, Tensor]:
         return {}
     ranks = _ranks(scores)
     return {
-        "auroc": binary_auroc(ranks, labels.long()),
-        "average_precision": binary_average_precision(ranks, labels.long()),
+        "auroc": binary_auroc(ranks, labels.cpu().long()),
+        "average_precision": binary_average_precision(ranks, labels.cpu().long()),
     }
 
 
 def roc_curve(scores: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
     """Return the false and the true positive rate at each threshold, from the highest down."""
-    false_positive_rate, true_positive_rate, _ = binary_roc(_ranks(scores), labels.long())
+    false_positive_rate, true_positive_rate, _ = binary_roc(_ranks(scores), labels.cpu().long())
     return false_positive_rate, true_positive_rate
 
 
 def _ranks(scores: Tensor) -> Tensor:
     """Map scores into [0, 1) in order. torchmetrics would use a sigmoid, which ties the large ones."""
-    _, ranks = scores.unique(return_inverse=True)
+    _, ranks = scores.cpu().unique(return_inverse=True)
     return ranks.double() / len(scores)

@@ -8,7 +8,7 @@ from lightning.pytorch import Trainer
 from torch import Tensor
 
 from torch_mcde.encoders.encoding import Rows
-from torch_mcde.inputs import saturating_cast
+from torch_mcde.inputs import saturating_cast, without_autocast
 
 _SUPPORTED = ("32-true", "64-true", "bf16-mixed", "16-mixed", "bf16-true", "16-true")
 _ROUNDING = {"bf16-true": torch.bfloat16, "16-true": torch.float16}  # these also convert the batches
@@ -46,7 +46,7 @@ def full_precision(device: torch.device) -> Iterator[None]:
     """Undo what the Trainer sets around a step: autocast, or a default dtype of 16 bits."""
     default_dtype = torch.get_default_dtype()
     with contextlib.ExitStack() as stack:
-        stack.enter_context(torch.autocast(device.type, enabled=False))
+        stack.enter_context(without_autocast(device))
         if default_dtype in _ROUNDING.values():
             stack.callback(torch.set_default_dtype, default_dtype)
             torch.set_default_dtype(torch.float32)

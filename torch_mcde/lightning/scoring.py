@@ -6,9 +6,10 @@ from typing import NotRequired, TypedDict
 from torch import Tensor
 
 from torch_mcde.encoders.encoding import Encoding
+from torch_mcde.inputs import eager
 from torch_mcde.outliers import OutlierScorer
 from torch_mcde.outliers.calibration import Calibration
-from torch_mcde.outliers.signals import FittedSignals, SignalName, stack_signals, unstack_signals
+from torch_mcde.outliers.signals import FittedSignals, Reference, SignalName, stack_signals, unstack_signals
 
 
 class Scores(TypedDict):
@@ -33,27 +34,26 @@ class Scoring:
     def new_rows(self, encoding: Encoding) -> Scores:
         """Score rows against the held-out ones."""
         signals = stack_signals(self.scorer(encoding["latent"]), encoding.get("error"))
-        scores = self.fitted_signals(signals, self.signal)
-        calibration = self._held_out_calibration()
+        scale, calibration = self.reference()
+        scores = scale(signals)
         flags = calibration.flags(scores, self.alarm_rate)
         return _as_scores(scores, calibration.p_values(scores), flags, signals)
 
     def fitted_rows(self) -> Scores:
         """Score the fitted rows, and rank them among each other."""
         scores = self.fitted_signals.fitted_scores(self.signal)
-        calibration = self._calibration(scores)
+        calibration = Calibration(scores, may_hold_anomalies=self.scorer.screened)
         flags = calibration.own_flags(self.alarm_rate)
         return _as_scores(scores, calibration.own_p_values(), flags, self.fitted_signals.signals)
 
     def threshold(self) -> float:
         """Return the score above which a new row is flagged."""
-        return float(self._held_out_calibration().threshold(self.alarm_rate))
+        return float(self.reference().calibration.threshold(self.alarm_rate))
 
-    def _held_out_calibration(self) -> Calibration:
-        return self._calibration(self.fitted_signals.held_out_scores(self.signal))
-
-    def _calibration(self, scores: Tensor) -> Calibration:
-        return Calibration(scores, may_hold_anomalies=self.scorer.screened)
+    @eager
+    def reference(self) -> Reference:
+        """Return what new rows are measured by. ``torch.export`` needs one earlier call."""
+        return self.fitted_signals.reference(self.signal, may_hold_anomalies=self.scorer.screened)
 
 
 def _as_scores(scores: Tensor, p_values: Tensor, flags: Tensor, signals: Tensor) -> Scores:

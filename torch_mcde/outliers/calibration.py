@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from functools import cached_property
 
 import numpy as np
 import torch
@@ -38,6 +37,7 @@ class Calibration:
         self._reference = self.scores
         if may_hold_anomalies:
             self._reference = self.scores.clamp_max(detachment(self.scores))
+        self._ranked = _ranked_with_ties(self._reference)
 
     def __len__(self) -> int:
         return len(self.scores)
@@ -47,7 +47,8 @@ class Calibration:
     def p_values(self, scores: Tensor) -> Tensor:
         """Return ``(1 + #{reference >= score}) / (1 + n)``."""
         at_least_as_high = self._count_at_least(scores)
-        return (1 + at_least_as_high).to(scores.dtype) / (1 + len(self))
+        p_values = (1 + at_least_as_high).to(scores.dtype) / (1 + len(self))
+        return p_values.masked_fill(scores.isnan(), math.nan)  # only an exported program lets NaN in
 
     def threshold(self, alarm_rate: float) -> Tensor:
         """Return the score above which a new row's p-value is at most ``alarm_rate``.
@@ -67,7 +68,7 @@ class Calibration:
 
     def flags(self, scores: Tensor, alarm_rate: float) -> Tensor:
         """Return True for the new rows whose p-value is at most ``alarm_rate``."""
-        return scores > self.threshold(alarm_rate)
+        return ~(scores <= self.threshold(alarm_rate))  # an exported program flags a row whose score is NaN
 
     # The reference rows themselves
 
@@ -92,21 +93,33 @@ class Calibration:
     def _own_ranks(self) -> Tensor:
         return self._count_at_least(self.scores).clamp_min(1)  # a detached row still counts itself
 
-    @cached_property
-    def _ranked(self) -> Tensor:
-        """The scores in rising order, each raised by a hair, so that a tie stays a tie however it was rounded."""
-        ranked = self._reference.sort().values
-        sizes = ranked[ranked.isfinite()].abs()
-        typical_size = sizes.median() if len(sizes) else 0.0
-        hair = torch.finfo(ranked.dtype).eps * _TIE_WIDTH * (ranked.abs() + typical_size)
-        return ranked + hair.nan_to_num(posinf=0.0)
-
     def _count_at_least(self, scores: Tensor) -> Tensor:
         """Return for each score the number of reference scores that are at least as high."""
+        ranked = self._ranked.to(scores.dtype)
+        if torch.compiler.is_exporting():
+            return len(self) - _count_below(ranked, scores)
         if bool(scores.isnan().any()):
             raise ValueError("scores must not hold NaN.")
-        below = torch.searchsorted(self._ranked.to(scores.dtype), scores.detach().contiguous())
-        return len(self) - below
+        return len(self) - torch.searchsorted(ranked, scores.detach().contiguous())
+
+
+def _ranked_with_ties(scores: Tensor) -> Tensor:
+    """Return the scores in rising order, each raised by a hair, so that a tie stays a tie however it was rounded."""
+    ranked = scores.sort().values
+    sizes = ranked[ranked.isfinite()].abs()
+    typical_size = sizes.median() if len(sizes) else 0.0
+    hair = torch.finfo(ranked.dtype).eps * _TIE_WIDTH * (ranked.abs() + typical_size)
+    return ranked + hair.nan_to_num(posinf=0.0)
+
+
+def _count_below(ranked: Tensor, scores: Tensor) -> Tensor:
+    """Return ``torch.searchsorted(ranked, scores)``, which ONNX lacks, by bisection."""
+    n = ranked.shape[0]
+    count = torch.zeros_like(scores, dtype=torch.int64)
+    for bit in reversed(range(n.bit_length())):
+        trial = (count + 2**bit).clamp_max(n)
+        count = torch.where(ranked[trial - 1] < scores, trial, count)
+    return count
 
 
 def detachment(scores: Tensor) -> Tensor:

@@ -27,6 +27,8 @@ def fit_own_density(density: MCDEDensity, x: Tensor, categories: Categories, nov
         scores = screening.own_scores(StationaryScore(screening.ranked_density(x, categories)))
         weights = screening.weights_without(scores > detachment(scores), x)
     if categories:
-        density.hold(fit_density(x, weights, density.options, density.frame.support, categories))
+        fitted = fit_density(x, weights, density.options, density.frame.support, categories)
+        fitted.normalizer_values()  # if the density cannot be normalised, the fit fails
+        density.hold(fitted)
     else:
         density.fit(x, weights=weights, progress=progress)

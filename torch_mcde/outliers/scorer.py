@@ -1,5 +1,6 @@
 """`OutlierScorer`: a density, a score and a calibration, as one module."""
 
+import contextlib
 import math
 import warnings
 from collections.abc import Sequence
@@ -20,7 +21,7 @@ from torch_mcde.outliers.explanations import Explanation, NormalPoints, explain
 from torch_mcde.outliers.own_density import fit_own_density, method_for
 from torch_mcde.outliers.scores import SCORES, MethodName, Score, equal_for_copies
 from torch_mcde.outliers.selection import select_rows
-from torch_mcde.state import NotFittedError, Snapshot, Stored, version_1
+from torch_mcde.state import NOT_READY_FOR_EXPORT, Cached, NotFittedError, Snapshot, Stored, version_1
 
 if TYPE_CHECKING:
     from torch_mcde.tables.schema import Schema, TableSchema
@@ -63,6 +64,7 @@ class OutlierScorer(Stored):
         *("chooses_density", "fitted_method", "column_names", "schema", "screened", "calibrated", "scored_k"),
     )
     _derived = ("_score", "_snapshot")
+    _caches = ("_last_calibration",)
 
     stored_rows: Tensor  # the index of each stored point among the fitted rows
     row_scores: Tensor  # of all fitted rows
@@ -71,6 +73,7 @@ class OutlierScorer(Stored):
     known_probes: Tensor  # of the density that those three come from
     _score: Score | None  # on that density
     _snapshot: Snapshot | None  # of the probes, which change if another scorer's state is written over this one's
+    _last_calibration: Cached[Calibration]
 
     def __init__(
         self,
@@ -151,6 +154,7 @@ class OutlierScorer(Stored):
         row_scores[stored] = self._score_points()
         row_scores[others] = self._score_rows(rows[others], progress)
         self._assign(stored_rows=stored, row_scores=row_scores, calibration_scores=row_scores)
+        self._settle()
         return self
 
     def _fit_density(self, rows: Tensor, categories: Categories, progress: bool) -> str:
@@ -185,7 +189,13 @@ class OutlierScorer(Stored):
         inputs.check_count("The number of calibration rows", len(scores), 1)
         self._assign(calibration_scores=scores)
         self.calibrated = True
+        self._settle()
         return self
+
+    @property
+    def is_fitted(self) -> bool:
+        """Whether the scorer has been fitted, or has loaded a fitted state. Until then, queries raise."""
+        return bool(self.fitted_method)
 
     # Scores, p-values and flags
 
@@ -321,9 +331,12 @@ class OutlierScorer(Stored):
         is_normal = scores <= scores.sort().values[count - 1]
         return NormalPoints(self.density.fitted_density(), is_normal, self.stored_rows)
 
+    @eager
     def _calibration(self) -> Calibration:
         self._follow_density()
-        return Calibration(self.calibration_scores, may_hold_anomalies=self.screened and not self.calibrated)
+        scores = self.calibration_scores
+        may_hold_anomalies = self.screened and not self.calibrated
+        return self._last_calibration.get(lambda: Calibration(scores, may_hold_anomalies), [scores], may_hold_anomalies)
 
     def _in_geometry(self, rows: Tensor) -> Tensor:
         if self.geometry == "euclidean":
@@ -335,7 +348,7 @@ class OutlierScorer(Stored):
         if self.geometry == "euclidean":
             return torch.ones_like(rows[:, :1])
         lengths = torch.linalg.vector_norm(inputs.to_float64(rows), dim=1, keepdim=True)
-        if not bool(lengths.all()):
+        if inputs.values_are_readable() and not bool(lengths.all()):
             raise ValueError(f'Row {int(lengths.argmin())} is zero, so it has no direction for geometry="cosine".')
         return lengths
 
@@ -359,9 +372,11 @@ class OutlierScorer(Stored):
 
     def _score_rows(self, rows: Tensor, progress: bool = False) -> Tensor:
         assert self._score is not None
-        if not len(rows):
-            return rows.new_empty(0)
-        batches = rows.split(max(1, VALUES_AT_A_TIME // rows.shape[1]))
+        batches: Sequence[Tensor] = [rows]  # an exported program leaves the number of rows open
+        if not torch.compiler.is_exporting():
+            if not len(rows):
+                return rows.new_empty(0)
+            batches = rows.split(max(1, VALUES_AT_A_TIME // rows.shape[1]))
         shown = progress and len(batches) > 1
         bar = tqdm(batches, desc="Scoring", disable=None) if shown else batches
         density = self._score.density
@@ -395,10 +410,11 @@ class OutlierScorer(Stored):
     @eager
     @torch.no_grad()
     def _follow_density(self) -> None:
-        if not self.fitted_method:
+        if not self.is_fitted:
             raise NotFittedError("This OutlierScorer is not fitted yet. Call fit(x) first.")
         if torch.compiler.is_exporting():
-            raise NotImplementedError("An OutlierScorer cannot be exported. Its density can.")
+            self._check_settled()
+            return
         present = self._present_score()
         if self._is_remembered(present.density):
             return
@@ -411,3 +427,22 @@ class OutlierScorer(Stored):
         scores = self._score_points()
         all_rows = torch.arange(len(scores), device=scores.device)
         self._assign(stored_rows=all_rows, row_scores=scores, calibration_scores=scores)
+
+    # For torch.export, which takes the remembered score and calibration into its program
+
+    def train(self, mode: bool = True) -> Self:
+        super().train(mode)
+        if not mode and self.is_fitted and not self.row_scores.is_meta and not torch.compiler.is_compiling():
+            with contextlib.suppress(RuntimeError, ValueError):  # a scorer that is out of date says so when it is used
+                self._settle()
+        return self
+
+    def _settle(self) -> None:
+        self._calibration()
+        assert self._score is not None
+        self._score.settle()
+
+    def _check_settled(self) -> None:
+        density = self.density.settled_density()
+        if self._score is None or self._score.density is not density or self.k != self.scored_k:
+            raise RuntimeError(NOT_READY_FOR_EXPORT)

@@ -7,12 +7,14 @@ second is the root of the mean squared error.
 """
 
 import math
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_mcde.state import Stored
+from torch_mcde.inputs import lower_median
+from torch_mcde.outliers.calibration import Calibration
+from torch_mcde.state import Cached, Stored
 
 SignalName = Literal["combined", "density", "reconstruction"]
 
@@ -42,6 +44,39 @@ def unstack_signals(signals: Tensor) -> tuple[Tensor, Tensor | None]:
     return density, signals[:, _ERROR].square()
 
 
+class Scale(NamedTuple):
+    """Makes one score of signals: the chosen one as it is, or `(2 density + error) / 3` with both standardised."""
+
+    signal: SignalName
+    median: Tensor
+    spread: Tensor
+
+    @staticmethod
+    def of(reference: Tensor, signal: SignalName) -> "Scale":
+        """Centre each signal on the median of reference rows, in units of their capped mean absolute deviation."""
+        median = lower_median(reference)
+        deviations = (reference - median).abs()
+        cap = deviations.sort(0).values[math.ceil(_UNCAPPED_SHARE * len(reference)) - 1]
+        cap = torch.where(cap > 0, cap, math.inf)  # where most rows are equal, only the others can give a scale
+        spread = deviations.minimum(cap).mean(0)
+        return Scale(signal, median, torch.where(spread > 0, spread, 1))
+
+    def __call__(self, signals: Tensor) -> Tensor:
+        """Return the `(M,)` scores of rows with these `(M, S)` signals."""
+        chosen = signals[:, _COLUMNS[self.signal]]
+        if chosen.shape[1] == 1:
+            return chosen[:, 0].clone()
+        density, error = ((signals - self.median) / self.spread).unbind(1)
+        return (_DENSITY_WEIGHT * density + error) / (_DENSITY_WEIGHT + 1)
+
+
+class Reference(NamedTuple):
+    """What new rows are measured by."""
+
+    scale: Scale
+    calibration: Calibration
+
+
 class FittedSignals(Stored):
     """The signals of the fitted rows, which put those of any row on a common scale.
 
@@ -52,6 +87,9 @@ class FittedSignals(Stored):
 
     signals: Tensor
     held_out: Tensor
+
+    _caches = ("_last_reference",)
+    _last_reference: Cached[Reference]
 
     def __init__(self) -> None:
         super().__init__()
@@ -64,40 +102,23 @@ class FittedSignals(Stored):
             held_out = torch.ones_like(held_out)
         self._assign(signals=signals, held_out=held_out.to(signals.device))
 
-    def forward(self, signals: Tensor, signal: SignalName) -> Tensor:
-        """Return the `(M,)` scores of new rows with these `(M, S)` signals."""
-        return _combine(signals, self.signals[self.held_out], signal)
+    def reference(self, signal: SignalName, may_hold_anomalies: bool) -> Reference:
+        """Return the scale and the calibration that the held-out rows give to new ones."""
 
-    def held_out_scores(self, signal: SignalName) -> Tensor:
-        """Return the scores of the held-out rows, which those of new rows are compared with."""
-        return self(self.signals[self.held_out], signal)
+        def build() -> Reference:
+            held_out = self.signals[self.held_out]
+            scale = Scale.of(held_out, signal)
+            return Reference(scale, Calibration(scale(held_out), may_hold_anomalies))
+
+        return self._last_reference.get(build, [self.signals, self.held_out], (signal, may_hold_anomalies))
 
     def fitted_scores(self, signal: SignalName) -> Tensor:
         """Return the scores of all fitted rows.
 
         An autoencoder flatters the rows it trained on, so those are put on the scale by their own kind.
         """
-        scores = self(self.signals, signal)
-        trained = ~self.held_out
-        if trained.any():
-            scores[trained] = _combine(self.signals[trained], self.signals[trained], signal)
+        scores = Scale.of(self.signals[self.held_out], signal)(self.signals)
+        trained = self.signals[~self.held_out]
+        if len(trained):
+            scores[~self.held_out] = Scale.of(trained, signal)(trained)
         return scores
-
-
-def _combine(signals: Tensor, reference: Tensor, signal: SignalName) -> Tensor:
-    """Return one signal as it is, or `(2 density + error) / 3` with both standardised by the reference rows."""
-    chosen = signals[:, _COLUMNS[signal]]
-    if chosen.shape[1] == 1:
-        return chosen[:, 0].clone()
-    density, error = _standardize(signals, reference).unbind(1)
-    return (_DENSITY_WEIGHT * density + error) / (_DENSITY_WEIGHT + 1)
-
-
-def _standardize(signals: Tensor, reference: Tensor) -> Tensor:
-    """Centre each column on the reference's median, in units of its capped mean absolute deviation."""
-    median = reference.median(0).values
-    deviations = (reference - median).abs()
-    cap = deviations.kthvalue(math.ceil(_UNCAPPED_SHARE * len(reference)), dim=0).values
-    cap = torch.where(cap > 0, cap, math.inf)  # where most rows are equal, only the others can give a scale
-    spread = deviations.minimum(cap).mean(0)
-    return (signals - median) / torch.where(spread > 0, spread, 1)

@@ -14,30 +14,28 @@ Beside it:
 
 - `dense`: the same sum in standard operators, for `torch.export` and for the next two.
 - `small`: the short cut for a sum of few pairs.
+- `prepared`: Gaussian sums for a few queries at a time, with the points' side of the work done beforehand.
 - `blockwise`: higher derivatives, one block of rows at a time.
-- `derivatives`: `first_order`, for a backward pass elsewhere that must refuse second derivatives.
-- `modes`: whether the caller is under `torch.func` or a compiler.
 - `distributed`: `shared`, which splits the work among processes.
 
 The kernels' formulas, and the terms `rdist` and `t`, are in `torch_mcde.kernels`.
 """
 
 from torch_mcde.reductions.backends.choice import BackendName
+from torch_mcde.reductions.backends.torch_tiles.products import matmul
 from torch_mcde.reductions.dense import dense_log_terms
-from torch_mcde.reductions.derivatives import first_order
 from torch_mcde.reductions.distributed import shared
-from torch_mcde.reductions.modes import constant_when_compiled, is_transformed, values_are_readable
 from torch_mcde.reductions.passes import Memo
+from torch_mcde.reductions.prepared import PreparedPoints, radius_of_product
 from torch_mcde.reductions.reducer import Reducer
 
 __all__ = [
     "BackendName",
     "Memo",
+    "PreparedPoints",
     "Reducer",
-    "constant_when_compiled",
     "dense_log_terms",
-    "first_order",
-    "is_transformed",
+    "matmul",
+    "radius_of_product",
     "shared",
-    "values_are_readable",
 ]

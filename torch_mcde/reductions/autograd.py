@@ -10,10 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_mcde.inputs import is_batched_by_autograd
 from torch_mcde.kernels import RadialKernel
 from torch_mcde.reductions import dense
 from torch_mcde.reductions.blockwise import BLOCK_ELEMENTS, BlockSum, Tensors, save_for_both_modes
-from torch_mcde.reductions.modes import is_batched_by_autograd
 from torch_mcde.reductions.passes import LOG_H, Passes, Terms, X, Y
 
 N_TERMS = len(Terms._fields)

@@ -57,6 +57,23 @@ def dense_log_sum(
     return log_row_sums(dense_log_terms(x, y, log_h, log_w, kernel, skip))
 
 
+def dense_mean_shift(
+    x: Tensor, y: Tensor, log_h: Tensor, log_w: Tensor, kernel: RadialKernel, skip: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """Return `Reducer.mean_shift`."""
+    terms = dense_log_terms(x, y, log_h, log_w, kernel, skip)
+    log_sums = log_row_sums(terms)
+    shares = (terms - terms.amax(1, keepdim=True)).exp()
+    return shares @ y / shares.sum(1, keepdim=True) - x, log_sums
+
+
+def dense_nearest(x: Tensor, y: Tensor, k: int, kernel: RadialKernel, skip: Tensor | None) -> Tensor:
+    """Return `Reducer.nearest`: the largest terms of a kernel that falls everywhere."""
+    falling = replace(kernel, kernel_name="gaussian")
+    terms = dense_log_terms(x, y, y.new_zeros(()), y.new_zeros(y.shape[0]), falling, skip)
+    return terms.topk(k, dim=1).indices
+
+
 def in_bandwidths(points: Tensor, log_h: Tensor) -> Tensor:
     """Return `points / h`, limited so that no distance overflows."""
     limit = torch.finfo(points.dtype).max ** COORDINATE_LIMIT_POWER

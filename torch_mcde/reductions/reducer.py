@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torch_mcde.inputs import is_transformed
 from torch_mcde.kernels import RadialKernel
 from torch_mcde.reductions import stable
 from torch_mcde.reductions.autograd import log_sum_on_backend
 from torch_mcde.reductions.backends.choice import choose, prefers_numba
-from torch_mcde.reductions.dense import dense_log_sum
+from torch_mcde.reductions.dense import dense_log_sum, dense_mean_shift, dense_nearest
 from torch_mcde.reductions.distributed import own_share, sum_over_ranks
-from torch_mcde.reductions.modes import is_transformed
 from torch_mcde.reductions.pairs import Pairs
 from torch_mcde.reductions.passes import Memo, Passes, Terms
 from torch_mcde.reductions.small import small_log_sum
@@ -95,6 +95,8 @@ class Reducer:
         Returns:
             The `(M, D)` steps, and the `(M,)` log sums.
         """
+        if torch.compiler.is_exporting():
+            return dense_mean_shift(x, y, log_h, log_w, self.kernel, skip)
         if not bool(log_h.isfinite().all()):
             raise ValueError(f"log_bandwidth is not finite ({log_h.tolist()}). Lower the learning rate.")
         with torch.no_grad():
@@ -116,6 +118,8 @@ class Reducer:
         Returns:
             `(M, k)` indices into `y`, the nearest first.
         """
+        if torch.compiler.is_exporting():
+            return dense_nearest(x, y, k, self.kernel, skip)
         indices = torch.zeros(len(x), k, dtype=torch.int64, device=x.device)
         share = own_share()
         own_x = x.detach()[share]

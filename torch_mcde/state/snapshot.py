@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-_WATCHED_ROWS = 4
+_WATCHED_VALUES = 16
 
 
 class Snapshot:
@@ -14,37 +14,53 @@ class Snapshot:
 
     PyTorch counts the in-place operations on each tensor, so its identity, its address and that counter tell of
     nearly every change. A write through ``.data`` or NumPy passes the counter by. To notice those that replace a
-    tensor's whole content, as averaging weights by hand does, a few of its rows are compared too.
+    tensor's whole content, as averaging weights by hand does, a few of its values are compared too.
 
-    All rows are compared for a tensor that is being trained, since some optimisers write through ``.data``, and
+    All values are compared for a tensor that is being trained, since some optimisers write through ``.data``, and
     for one that was made in inference mode, which has no counter.
     """
 
     def __init__(self, tensors: Sequence[Tensor]) -> None:
         self._tensors = tensors  # while they live, no other tensor can get their identity
-        self._marks = [_marks(tensor) for tensor in tensors]
-        self._views = [_watched_rows(tensor) for tensor in tensors]
-        self._values = [view.clone() for view in self._views]
+        self._marks = _marks(tensors)
+        self._views = [view for tensor in tensors if tensor.numel() for view in _watched_values(tensor)]
+        self._one = tensors[0].new_ones(1)
+        self._values = torch.cat([*self._views, self._one])
 
     def counts_no_change(self) -> bool:
         """Say whether the recorded tensors' own marks are as they were. It reads no values, so tracing allows it."""
-        return [_marks(tensor) for tensor in self._tensors] == self._marks
+        return self.has_marks_of(self._tensors)
+
+    def has_marks_of(self, tensors: Sequence[Tensor]) -> bool:
+        """Say whether these are the recorded tensors, and PyTorch knows of no change to them."""
+        return _marks(tensors) == self._marks
+
+    def has_values_and(self, condition: Tensor) -> bool:
+        """Say whether the values are as they were, and a ``(1,)`` tensor is one, with one wait for the device."""
+        return torch.equal(torch.cat([*self._views, condition]), self._values)
 
     def matches(self, tensors: Sequence[Tensor]) -> bool:
         """Say whether these are the recorded tensors, unchanged."""
-        if [_marks(tensor) for tensor in tensors] != self._marks:
-            return False
-        return all(map(torch.equal, self._views, self._values))
+        return self.has_marks_of(tensors) and self.has_values_and(self._one)
 
 
-def _marks(tensor: Tensor) -> tuple[int, int, int, bool]:
-    version = 0 if tensor.is_inference() else tensor._version  # noqa: SLF001 (the counter has no public name)
-    return id(tensor), tensor.data_ptr(), version, tensor.requires_grad
+def _marks(tensors: Sequence[Tensor]) -> list[tuple[int, int, int, bool]]:
+    return [
+        (id(x), x.data_ptr(), 0 if x.is_inference() else x._version, x.requires_grad)  # noqa: SLF001 (no public name)
+        for x in tensors
+    ]
 
 
-def _watched_rows(tensor: Tensor) -> Tensor:
-    """Return a view, which follows later writes."""
-    view = tensor.detach()
-    if tensor.requires_grad or tensor.is_inference() or tensor.numel() <= 1:
-        return view
-    return view[:: math.ceil(len(view) / _WATCHED_ROWS)]
+def _watched_values(tensor: Tensor) -> list[Tensor]:
+    """Return vectors that are views, and so follow later writes."""
+    needs_all = tensor.requires_grad or tensor.is_inference()
+    if not tensor.is_contiguous():
+        rows = torch.atleast_2d(tensor.detach()).flatten(0, -2).unbind()
+        return list(rows if needs_all else rows[:1])
+    values = tensor.detach().view(-1)
+    if needs_all or len(values) <= _WATCHED_VALUES:
+        return [values]
+    step = len(values) // _WATCHED_VALUES
+    while math.gcd(step, tensor.shape[-1]) > 1:  # such a step would stay in a few columns
+        step += 1
+    return [values[::step]]

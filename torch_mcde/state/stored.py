@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_mcde.inputs import outside_inference_mode
+from torch_mcde.state.cache import Cached
 from torch_mcde.state.formats import EXTRA_STATE, FORMAT_VERSION, check_version, decode, encode
 from torch_mcde.state.migrations import migrate_pickle, migrate_state_dict
 
@@ -33,6 +34,7 @@ class Stored(nn.Module):
 
     _saved: ClassVar[tuple[str, ...]] = ()
     _derived: ClassVar[tuple[str, ...]] = ()  # attributes that are never saved, and None until they are built
+    _caches: ClassVar[tuple[str, ...]] = ()  # attributes that are never saved, each a `Cached`
 
     def __init__(self) -> None:
         super().__init__()
@@ -41,6 +43,8 @@ class Stored(nn.Module):
     def _forget_derived(self) -> None:
         for name in self._derived:
             setattr(self, name, None)
+        for name in self._caches:
+            setattr(self, name, Cached())
 
     def _assign(self, **tensors: Tensor) -> None:
         """Replace buffers and parameters by copies. A parameter stays the object that an optimiser holds."""
@@ -115,7 +119,7 @@ class Stored(nn.Module):
 
     def __getstate__(self) -> dict[str, Any]:
         attributes = super().__getstate__()  # type: ignore[no-untyped-call]
-        return attributes | dict.fromkeys(self._derived) | {"format_version": FORMAT_VERSION}
+        return attributes | dict.fromkeys(self._derived + self._caches) | {"format_version": FORMAT_VERSION}
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         attributes = dict(attributes)

@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_mcde.inputs import unwrapped
+
 
 def is_checksum(saved: Tensor) -> bool:
     """Tell a checksum from the log densities that later versions keep in its place."""
@@ -37,7 +39,7 @@ def _options_checksum(density: Any) -> int:
 
 
 def _checksum(x: Tensor) -> Tensor:
-    words = x.detach().reshape(len(x), -1).contiguous().view(torch.int32)
+    words = unwrapped(x).detach().reshape(len(x), -1).contiguous().view(torch.int32)
     sums = torch.cat([words.sum(0, dtype=torch.int32), words.sum(1, dtype=torch.int32)])
     factors = torch.arange(1, len(sums) + 1, device=x.device) * 0x2545F4914F6CDD1D
     return (sums * (factors ^ (factors >> 29) | 1)).sum()
@@ -45,4 +47,4 @@ def _checksum(x: Tensor) -> Tensor:
 
 def _bits(x: Tensor) -> Tensor:
     integers = torch.int64 if x.dtype == torch.float64 else torch.int32
-    return x.detach().reshape(-1).view(integers).long()
+    return unwrapped(x).detach().reshape(-1).view(integers).long()

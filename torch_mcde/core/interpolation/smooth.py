@@ -12,6 +12,7 @@ from torch_mcde.core.interpolation.base import Parameters
 from torch_mcde.core.interpolation.sampled import FunctionOfKDE
 from torch_mcde.core.logspace import systematic_indices
 from torch_mcde.core.proposals import KernelDensity, Mixture
+from torch_mcde.inputs import is_traced
 
 MEAN_SHIFT_POINTS = 4096  # the proposal's mean shift looks at no more points, so its cost is linear in N
 MEAN_SHIFT_POINTS_PER_DIM = 256
@@ -31,8 +32,9 @@ class Smooth(FunctionOfKDE):
 
     def is_kde(self, parameters: Parameters) -> bool:
         """At β = 1 it is, unless the derivative of ``Z`` in β is wanted: that takes samples."""
-        differentiated = parameters.log_beta.requires_grad and torch.is_grad_enabled()
-        return float(parameters.log_beta.detach()) == 0 and not differentiated
+        log_beta = parameters.log_beta
+        differentiated = (log_beta.requires_grad and torch.is_grad_enabled()) or is_traced(log_beta)
+        return float(log_beta.detach()) == 0 and not differentiated
 
     def proposal(self, parameters: Parameters, slack: float) -> Mixture:
         """Return a proposal shaped like ``q``.

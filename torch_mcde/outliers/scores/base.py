@@ -34,6 +34,9 @@ class Score(ABC):
     def of_rows(self, x: Tensor, statistics: Tensor) -> Tensor:
         """Return the ``(M,)`` scores of ``(M, D)`` new rows, which are in the user's units."""
 
+    def settle(self) -> None:  # noqa: B027 (most scores have nothing to do)
+        """Work out now whatever `of_rows` would keep from its first call, which ``torch.export`` cannot."""
+
     @property
     def no_statistics(self) -> Tensor:
         return self.density.points.new_empty(0)

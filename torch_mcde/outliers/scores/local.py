@@ -1,6 +1,7 @@
 """The paper's local score: how low the density is beside that of the neighbours."""
 
 import math
+from functools import cached_property
 
 from torch import Tensor
 
@@ -17,22 +18,27 @@ class LocalScore(Score):
     def of_points(self) -> tuple[Tensor, Tensor]:
         chain = self.density.chain
         neighbors = self.density.nearest_points(chain.z, self._neighbor_count, leave_out=chain.indices)
-        return self._log_ratio(neighbors, self.density.leave_one_out_log_prob()), self.no_statistics
+        return self._log_ratio(neighbors, self._log_probs), self.no_statistics
 
     def of_rows(self, x: Tensor, statistics: Tensor) -> Tensor:
         z, _ = self.density.coordinates.to_chain(x)
         neighbors = self.density.nearest_points(z, self._neighbor_count)
         return self._log_ratio(neighbors, self.density.log_prob_as_point(x))
 
-    @property
+    def settle(self) -> None:
+        _ = self._neighbor_count, self._log_probs, self.density.weighted_rows
+
+    @cached_property
     def _neighbor_count(self) -> int:
         """``k``, unless fewer other points have weight."""
         if self.k is not None:
             check_neighbors(self.k, len(self.density.points))
-        others_with_weight = int((self.density.point_set.weights > 0).sum()) - 1
-        return min(self.k or DEFAULT_NEIGHBORS, others_with_weight)
+        return min(self.k or DEFAULT_NEIGHBORS, len(self.density.weighted_rows) - 1)
+
+    @cached_property
+    def _log_probs(self) -> Tensor:
+        return self.density.leave_one_out_log_prob()
 
     def _log_ratio(self, neighbors: Tensor, own_log_prob: Tensor) -> Tensor:
-        log_probs = self.density.leave_one_out_log_prob()[neighbors]
-        log_mean = log_sum_exp(log_probs.T) - math.log(neighbors.shape[1])
-        return (log_mean - own_log_prob).where(own_log_prob > -math.inf, math.inf)
+        log_mean = log_sum_exp(self._log_probs[neighbors].T) - math.log(neighbors.shape[1])
+        return (log_mean - own_log_prob).masked_fill(own_log_prob == -math.inf, math.inf)

@@ -12,7 +12,7 @@ from torch_mcde.core.categories import indicator_columns
 from torch_mcde.core.preprocessing import extreme_rows
 from torch_mcde.core.whitening import SHRINKAGE, shrink, whitening
 from torch_mcde.density.options import Options
-from torch_mcde.inputs import to_float64
+from torch_mcde.inputs import to_float64, where_float64_is
 from torch_mcde.kernels import RadialKernel
 from torch_mcde.outliers.scores.base import Score
 
@@ -89,7 +89,8 @@ class StepScore(Score):
         covariance = shrink(scaled.T @ scaled / len(scaled), SHRINKAGE)
         matrix = torch.eye(chain.dim, dtype=steps.dtype, device=steps.device)
         places = torch.tensor(numbers, device=steps.device)
-        matrix[places[:, None], places] = whitening(covariance).matrix
+        block = whitening(to_float64(where_float64_is(covariance))).matrix
+        matrix[places[:, None], places] = block.to(steps.dtype).to(steps.device)
         return matrix / size
 
 

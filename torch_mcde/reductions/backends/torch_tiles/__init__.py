@@ -41,9 +41,13 @@ FLOAT32_RADIUS_OF_PRODUCT = 30.0  # in many dimensions it grows to twice the nor
 MIN_DIM_OF_CHEAP_SHIFT = 128  # from here on the distances cost far more than the search for the largest term
 
 
+def float32_radius_of_product(dim: int) -> float:
+    return max(FLOAT32_RADIUS_OF_PRODUCT, 2 * math.sqrt(dim))
+
+
 def float32_radius(pairs: Pairs) -> float:
     if is_euclidean_gaussian(pairs.kernel):
-        return max(FLOAT32_RADIUS_OF_PRODUCT, 2 * math.sqrt(pairs.x.shape[1]))
+        return float32_radius_of_product(pairs.x.shape[1])
     if is_wide_euclidean(pairs) and not pairs.kernel.has_tails:
         return 0.0  # a product in float64 is quicker than differences in float32
     return FLOAT32_RADIUS_OF_DIFFERENCES

@@ -13,8 +13,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_mcde.inputs import has_float64
 from torch_mcde.kernels import Metric, RadialKernel
-from torch_mcde.reductions.backends.torch_tiles.products import addmm, has_float64
+from torch_mcde.reductions.backends.torch_tiles.products import addmm
 from torch_mcde.reductions.backends.torch_tiles.tiles import Tile, fill_skipped, tiles
 from torch_mcde.reductions.pairs import Pairs, skipped_rdist
 

@@ -37,11 +37,6 @@ def matmul_by_parts(a: Tensor, b: Tensor) -> Tensor:
     return corrections.add_(a_high @ b_high)
 
 
-def has_float64(device: torch.device) -> bool:
-    """Say whether a device can compute in float64. Apple's GPUs cannot."""
-    return device.type != "mps"
-
-
 def _matmul_in_float64(a: Tensor, b: Tensor) -> Tensor:
     return (a.double() @ b.double()).float()
 

@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
+from torch_mcde.inputs import has_float64
 from torch_mcde.reductions.backends.base import STEP, VALUE, ShiftedSums, step_channels
 from torch_mcde.reductions.backends.torch_tiles.distances import needs_mending, uses_product
-from torch_mcde.reductions.backends.torch_tiles.products import has_float64, matmul
+from torch_mcde.reductions.backends.torch_tiles.products import matmul
 from torch_mcde.reductions.backends.torch_tiles.terms import online_softmax
 from torch_mcde.reductions.pairs import Pairs
 

@@ -1,0 +1,88 @@
+"""`torch-mcde export`: a saved run as an ONNX file, which scores rows without Python."""
+
+import argparse
+import importlib.util
+import json
+import logging
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_mcde.cli import run_folder
+from torch_mcde.cli.console import print_any_text
+from torch_mcde.cli.staging import staged
+from torch_mcde.lightning import LatentAnomalyDetector
+from torch_mcde.outliers.columns import FittedTable
+from torch_mcde.state import FORMAT_VERSION
+
+_DEFAULT_NAME = "model.onnx"
+_INPUT = "rows"
+_OUTPUTS = ("score", "p_value", "anomaly")
+_EXAMPLE_ROWS = 2  # with fewer, the exporter would take their number to be fixed
+
+
+class _Verdicts(nn.Module):
+    """A detector whose forward pass gives all of `_OUTPUTS`."""
+
+    def __init__(self, detector: LatentAnomalyDetector) -> None:
+        super().__init__()
+        self.detector = detector
+
+    def forward(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        scores = self.detector.score(rows)
+        return scores["score"], scores["p_value"], scores["anomaly"]
+
+
+def export(args: argparse.Namespace) -> None:
+    """Write the run's encoder, density and threshold as one file, whole or not at all."""
+    if not all(importlib.util.find_spec(name) for name in ("onnx", "onnxscript")):
+        raise ImportError("ONNX needs onnx and onnxscript: install torch-mcde with its [onnx] extra.")
+    detector, schema = run_folder.load_detector(args.run)
+    if args.alarm_rate is not None:
+        detector.alarm_rate = args.alarm_rate
+    folder = args.run if args.run.is_dir() else args.run.parent
+    out = args.out or folder / _DEFAULT_NAME
+
+    with staged(out.parent, [out.name], overwrite=args.overwrite) as scratch:
+        example = _example_rows(detector, schema)
+        program = _to_onnx(detector, example)
+        program.model.metadata_props.update(_metadata(detector, schema))
+        program.save(scratch / out.name, external_data=False)
+
+    shape = ", ".join(["N", *map(str, example.shape[1:])])
+    dtype = str(example.dtype).removeprefix("torch.")
+    print_any_text(f"Saved {out}. It takes {_INPUT}, {dtype} of shape ({shape}), and gives {', '.join(_OUTPUTS)}.")
+
+
+def _example_rows(detector: LatentAnomalyDetector, schema: Any) -> Tensor:
+    is_precise = schema is not None and schema.get("dtype") == "float64"
+    return torch.ones(_EXAMPLE_ROWS, *detector.row_shape, dtype=torch.float64 if is_precise else torch.float32)
+
+
+def _to_onnx(detector: LatentAnomalyDetector, example: Tensor) -> Any:
+    logging.getLogger("torch.onnx").setLevel(logging.ERROR)  # it lists the libraries that it does not find
+    with warnings.catch_warnings():
+        for category in (FutureWarning, DeprecationWarning, RuntimeWarning):  # of the exporter's own code
+            warnings.simplefilter("ignore", category)
+        return torch.onnx.export(
+            _Verdicts(detector).eval(),
+            (example,),
+            input_names=[_INPUT],
+            output_names=list(_OUTPUTS),
+            dynamic_shapes=({0: torch.export.Dim("N")},),
+            verbose=False,
+        )
+
+
+def _metadata(detector: LatentAnomalyDetector, schema: Any) -> dict[str, str]:
+    """Return what a caller must know to fill the rows, and to read the results."""
+    metadata: dict[str, Any] = {
+        "format_version": FORMAT_VERSION,
+        "alarm_rate": detector.alarm_rate,
+        "threshold": detector.threshold,
+    }
+    if schema is not None and "features" in schema:
+        metadata |= {"columns": FittedTable(None, schema).names, "schema": schema}
+    return {name: json.dumps(value) for name, value in metadata.items()}

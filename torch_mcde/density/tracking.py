@@ -1,0 +1,304 @@
+"""How a density module's `FittedDensity` follows its tensors, and how its tensors take a new one."""
+
+import contextlib
+import dataclasses
+import operator
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor, nn
+
+from torch_mcde.core.interpolation import INTERPOLATIONS, FunctionOfKDE
+from torch_mcde.density import probes
+from torch_mcde.density.coordinate_buffers import Preprocess
+from torch_mcde.density.fitted import FittedDensity
+from torch_mcde.density.options import Options
+from torch_mcde.density.point_set import PointSet, parameter_vector
+from torch_mcde.density.quick import QuickDensity
+from torch_mcde.density.stream import Lag, append_rows, catch_up
+from torch_mcde.inputs import (
+    Queue,
+    constant_when_compiled,
+    is_forward_mode,
+    is_transformed,
+    outside_transforms,
+    unwrapped,
+)
+from torch_mcde.state import NOT_READY_FOR_EXPORT, NotFittedError, Snapshot, Stored, version_1
+
+_OPTION_NAMES = tuple(field.name for field in dataclasses.fields(Options))
+SAVED_OPTIONS = tuple(name for name in _OPTION_NAMES if name != "backend")  # that one belongs to the machine
+
+_option_values = operator.attrgetter(*_OPTION_NAMES)
+
+
+class _View(NamedTuple):
+    """A fitted density, and the state of the module that it was taken from."""
+
+    fitted: FittedDensity
+    option_values: tuple[object, ...]
+    of_buffers: Snapshot
+    of_all_tensors: Snapshot
+
+
+class TrackedDensity(Stored):
+    """The half of `MCDEDensity` that keeps its state and its fitted density in step."""
+
+    _derived = ("_view", "_quick", "_lag", "_queues")
+
+    frame: Preprocess
+    log_bandwidth: nn.Parameter
+    log_sharpness: nn.Parameter
+    points: Tensor
+    weights: Tensor
+    anchor: Tensor
+    known_normalizer: Tensor  # saved, so that a loaded module scores as it did without sampling again
+    known_probes: Tensor  # of the density that it belongs to; zeros if it belongs to none
+
+    _view: _View | None
+    _quick: tuple[FittedDensity, QuickDensity | None] | None  # the quick path of that density, if it has one
+    _lag: Lag | None  # from an update, until the density has caught up
+    _queues: tuple[Queue, Queue] | None  # behind the buffers of the points and the weights
+
+    @property
+    def options(self) -> Options:
+        """The settings as they are now."""
+        return Options(*[getattr(self, name) for name in _OPTION_NAMES])
+
+    @property
+    def is_fitted(self) -> bool:
+        """Whether the module has points, from `fit`, `update` or a loaded state. Until then, queries raise."""
+        return self.points.numel() > 0
+
+    def _require_fit(self) -> None:
+        if not self.is_fitted:
+            raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit(x) first.")
+
+    # From the tensors to the fitted density
+
+    def fitted_density(self) -> FittedDensity:
+        """Return the immutable view of the module as it is now. It is for the package's own use.
+
+        Without gradients this is the same object until something changes. With them, its results are
+        differentiable in the module's tensors.
+        """
+        self._require_fit()
+        if torch.compiler.is_exporting():
+            return self._exported_density()
+        if is_transformed():
+            self._require_function_of_kde("torch.func")
+        fitted = self._current_density()
+        if not (torch.is_grad_enabled() or is_transformed() or is_forward_mode()):
+            return fitted
+        return fitted.differentiable_in(self.points, self.log_bandwidth, self.log_sharpness)
+
+    def _require_function_of_kde(self, tool: str) -> None:
+        if not issubclass(INTERPOLATIONS[self.options.interpolation], FunctionOfKDE):
+            raise ValueError(f'{tool} needs interpolation="smooth" or "kde".')
+
+    def _tensors(self) -> list[Any]:
+        """Return the buffers that the density depends on, then the two parameters. Attributes would be slower."""
+        buffers = self._buffers
+        frame: Any = self._modules["frame"]
+        stored = [buffers["points"], buffers["weights"], buffers["anchor"], *frame.tensors]
+        return [*stored, self.log_bandwidth, self.log_sharpness]
+
+    def _current_density(self) -> FittedDensity:
+        if self._must_catch_up:
+            return self._caught_up()
+        return self._lagging_density()
+
+    def _caught_up(self) -> FittedDensity:
+        fitted = self._lagging_density()
+        if self._lag is not None:
+            with outside_transforms(grad=False):
+                fitted, _ = catch_up(fitted, self._lag)
+                self.hold(fitted)
+        return fitted
+
+    def _lagging_density(self) -> FittedDensity:
+        with outside_transforms(grad=False):
+            return self._density_of(list(map(unwrapped, self._tensors())))
+
+    def _density_of(self, tensors: list[Tensor]) -> FittedDensity:
+        view = self._view
+        same_options = view is not None and view.option_values == _option_values(self)
+        if view is not None and same_options and view.of_all_tensors.matches(tensors):
+            return view.fitted
+
+        *buffers, log_bandwidth, log_sharpness = tensors
+        if view is None:  # the state was loaded
+            copies = (log_bandwidth.detach().clone(), log_sharpness.detach().clone())
+            fitted = FittedDensity(self._copy_point_set(), *copies)
+            if self._saved_normalizer_belongs_to(fitted):
+                fitted = fitted.with_normalizer(unwrapped(self.known_normalizer))
+        elif same_options and view.of_buffers.matches(buffers):
+            fitted = view.fitted.with_parameters(log_bandwidth, log_sharpness)
+        else:
+            fitted = view.fitted.with_point_set(self._copy_point_set()).with_parameters(log_bandwidth, log_sharpness)
+        self._remember(fitted)
+        return fitted
+
+    def _copy_point_set(self) -> PointSet:
+        points, weights, anchor = (unwrapped(x).detach().clone() for x in (self.points, self.weights, self.anchor))
+        return PointSet(self.options, points, weights, self.frame.coordinates(), anchor)
+
+    def _remember(self, fitted: FittedDensity) -> None:
+        tensors = list(map(unwrapped, self._tensors()))
+        self._view = _View(fitted, _option_values(self), Snapshot(tensors[:-2]), Snapshot(tensors))
+
+    def _quick_log_prob(self, rows: Tensor) -> Tensor | None:
+        """Return `QuickDensity.log_prob`. It compares the tensors' values with the view's itself, to wait only once."""
+        tensors = self._tensors()
+        points, *_, log_bandwidth, log_sharpness = tensors
+        if points.requires_grad or is_forward_mode():
+            return None
+        view = self._view
+        is_current = view is not None and view.of_all_tensors.has_marks_of(tensors)
+        if view is None or not is_current or view.option_values != _option_values(self) or self._must_catch_up:
+            self._current_density()
+            view = self._view
+            assert view is not None
+
+        quick = self._quick_density(view.fitted)
+        if quick is None:
+            return None
+        return quick.log_prob(rows, log_bandwidth, log_sharpness, view.of_all_tensors)
+
+    def _quick_density(self, fitted: FittedDensity) -> QuickDensity | None:
+        last = self._quick
+        if last is None or last[0] is not fitted:
+            with outside_transforms(grad=False):
+                last = (fitted, QuickDensity.of(fitted))
+            self._quick = last
+        return last[1]
+
+    @property
+    def _must_catch_up(self) -> bool:
+        return self._lag is not None and not self.training
+
+    def _exported_density(self) -> FittedDensity:
+        """Return a view for ``torch.export`` to trace. The program cannot sample, so its normaliser is a constant."""
+        self._require_function_of_kde("torch.export")
+        last = self.settled_density()
+        point_set = PointSet(self.options, self.points, self.weights, self.frame.coordinates(), self.anchor)
+        return FittedDensity(point_set, self.log_bandwidth, self.log_sharpness, last.memo)
+
+    def settled_density(self) -> FittedDensity:
+        """Return the last view, of real tensors, while ``torch.export`` traces. It is for the package's own use."""
+        if self._view is None or self._view.fitted.known_normalizer is None or not self._is_settled():
+            raise RuntimeError(NOT_READY_FOR_EXPORT)
+        last = self._view.fitted
+        same_parameters = (last.parameter_vector == parameter_vector(self.log_bandwidth, self.log_sharpness)).all()
+        torch._assert_async(same_parameters, NOT_READY_FOR_EXPORT)  # noqa: SLF001 (a program can hold no other check)
+        return last
+
+    @constant_when_compiled
+    def _is_settled(self) -> bool:
+        """Say whether the module is as in its last view, without touching a tensor that is traced."""
+        if self._view is None or self._lag is not None:
+            return False
+        return self._view.option_values == _option_values(self) and self._view.of_all_tensors.counts_no_change()
+
+    # From a fitted density to the tensors
+
+    def hold(self, fitted: FittedDensity) -> None:
+        """Make a fitted density the module's state, options included. It is for the package's own use."""
+        point_set = fitted.point_set
+        for name in SAVED_OPTIONS:
+            setattr(self, name, getattr(point_set.options, name))
+        self.frame.hold(point_set.coordinates)
+        self._assign(points=point_set.points, weights=point_set.weights, anchor=point_set.anchor)
+        self._assign(log_bandwidth=fitted.log_bandwidth, log_sharpness=fitted.log_sharpness)
+        self._record_normalizer(fitted)
+        self._lag = None
+        self._queues = None
+        self._remember(fitted)
+
+    def _append(self, rows: Tensor, capacity: int) -> None:
+        """Add checked rows to a fitted module. Unless the density catches up, only they are copied."""
+        old = self._current_density()
+        if not len(rows) and len(old.points) <= capacity:
+            return
+        fitted, lag = append_rows(old, self._lag or Lag.none_yet(old), rows, capacity)
+        if fitted.coordinates is old.coordinates:
+            self._append_to_buffers(rows, rows.new_full((len(rows),), lag.weight), capacity)
+            if old.stand_in is None:
+                self._record_normalizer(fitted)
+            self._remember(fitted)
+        else:
+            self.hold(fitted)
+        self._lag = lag
+
+    def _append_to_buffers(self, rows: Tensor, weights: Tensor, capacity: int) -> None:
+        queues = self._queues
+        if queues is None or queues[0].rows is not self.points or queues[1].rows is not self.weights:
+            queues = (Queue(self.points.detach()), Queue(self.weights.detach()))
+        self._queues = (queues[0].appended(rows, capacity), queues[1].appended(weights, capacity))
+        points, self.weights = (queue.rows for queue in self._queues)
+        self.points = points.detach().requires_grad_() if self.points.requires_grad else points
+
+    @property
+    def lag(self) -> Lag | None:
+        """How far the density is behind its rows. It is for the package's own use."""
+        return self._lag
+
+    @torch.no_grad()
+    def take_store_of(self, other: "TrackedDensity") -> None:
+        """Take all of another module's state but its parameters and device. It is for the package's own use."""
+        if not other.is_fitted:
+            return
+        own = self if self.is_fitted else other
+        parameters = {name: parameter.clone() for name, parameter in own.named_parameters()}
+        device = self.log_bandwidth.device
+        self.hold(other.fitted_density())
+        self._assign(**parameters)
+        self.to(device)
+        self._lag = other.lag
+
+    # The saved normaliser. It is written by a fit, by eval() and on saving, and read on first use after loading.
+
+    @property
+    def _has_values(self) -> bool:
+        return self.is_fitted and not self.points.is_meta and not torch.compiler.is_compiling()
+
+    def _saved_normalizer_belongs_to(self, fitted: FittedDensity) -> bool:
+        known_probes = unwrapped(self.known_probes)
+        if version_1.is_checksum(known_probes):
+            return torch.equal(known_probes, version_1.normalizer_checksum(self))
+        is_finite = bool(fitted.parameter_vector.isfinite().all())
+        return is_finite and bool(known_probes.any()) and probes.agree(known_probes, fitted.probes)
+
+    def _record_normalizer(self, fitted: FittedDensity) -> None:
+        """Write the normaliser to the buffers, if it is known and costly. They keep their shapes either way."""
+        values = fitted.known_normalizer
+        if values is None or fitted.stand_in is not None or not bool(values[0]):  # log Z is zero for a plain KDE
+            self._assign(known_normalizer=fitted.points.new_zeros(3), known_probes=fitted.points.new_zeros(probes.SIZE))
+        else:
+            self._assign(known_normalizer=values, known_probes=fitted.probes)
+
+    def _settle(self) -> None:
+        """Compute and record the normaliser. A density that has none can still be saved; using it raises."""
+        if not self._has_values:
+            return
+        with outside_transforms(grad=False):
+            with contextlib.suppress(ValueError):
+                self._caught_up().normalizer_values()
+            assert self._view is not None
+            self._record_normalizer(self._view.fitted)
+
+    def train(self, mode: bool = True) -> Self:
+        if not mode:
+            self._settle()
+        return super().train(mode)
+
+    def _save_to_state_dict(self, *args: Any) -> None:  # type: ignore[override]
+        self._settle()
+        super()._save_to_state_dict(*args)  # type: ignore[no-untyped-call]
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self._has_values and self._view is not None:  # without a view, the buffers are still as they were loaded
+            with contextlib.suppress(ValueError):
+                self._caught_up()
+            self._record_normalizer(self._view.fitted)
+        return super().__getstate__()

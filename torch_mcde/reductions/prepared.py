@@ -1,0 +1,75 @@
+"""Gaussian sums for a few queries at a time, with all the work that the points alone settle done beforehand.
+
+With `s = 1 / h²`, the log of a term is `s (x·y - |y|² / 2) + log w - s |x|² / 2`. The last part is the same for all
+points, and is left to the caller. What remains is one matrix product and a `logsumexp`, in standard operators.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_mcde.inputs import Queue
+from torch_mcde.kernels import RadialKernel
+from torch_mcde.reductions import dense
+from torch_mcde.reductions.backends.choice import prefers_numba
+from torch_mcde.reductions.backends.torch_tiles import float32_radius_of_product
+from torch_mcde.reductions.backends.torch_tiles.products import addmm
+from torch_mcde.reductions.pairs import FLOAT32_COORDINATE_LIMIT
+
+MAX_PAIRS = 2**23  # all of them are held at once
+_GAUSSIAN = RadialKernel("gaussian", "euclidean")
+
+
+def radius_of_product(dim: int, dtype: torch.dtype) -> float:
+    """Return the distance from the origin, in bandwidths, within which a query's sum is accurate."""
+    if dtype == torch.float64:
+        return math.sqrt(dense.MAX_SQUARE_NORM)
+    return float32_radius_of_product(dim)
+
+
+@dataclass(frozen=True, eq=False)
+class PreparedPoints:
+    """Points in the dtype of the product, in a unit that is near the bandwidth.
+
+    Attributes:
+        y: The `(N, D)` points.
+        y_terms: `(N,)`, `-|y|² / 2`.
+    """
+
+    y: Queue
+    y_terms: Queue
+
+    @staticmethod
+    def of(y: Tensor, dtype: torch.dtype) -> "PreparedPoints":
+        y = y.clamp(-FLOAT32_COORDINATE_LIMIT, FLOAT32_COORDINATE_LIMIT)
+        y_terms = y.square().sum(1) * -0.5
+        return PreparedPoints(Queue(y.to(dtype)), Queue(y_terms.to(dtype)))
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.y.rows.dtype
+
+    def appended(self, y: Tensor, capacity: int) -> "PreparedPoints":
+        """Return the last `capacity` of the old and the new points."""
+        new = PreparedPoints.of(y, self.dtype)
+        return PreparedPoints(self.y.appended(new.y.rows, capacity), self.y_terms.appended(new.y_terms.rows, capacity))
+
+    def suits(self, x: Tensor) -> bool:
+        """Say whether these queries are few enough, and no back end would be quicker."""
+        y = self.y.rows
+        return 0 < x.shape[0] * y.shape[0] <= MAX_PAIRS and not prefers_numba(x, y, _GAUSSIAN)
+
+    def offsets(self, s: float, log_w: Tensor) -> Tensor:
+        """Return the `(N,)` parts of the log terms that do not depend on the query."""
+        return torch.add(log_w, self.y_terms.rows, alpha=s)
+
+    def log_sums(self, x: Tensor, s: float, offsets: Tensor) -> Tensor:
+        """Return `log Σ_j w_j K + s |x|² / 2` for `(M, D)` queries, differentiable in them."""
+        return addmm(offsets, x, self.y.rows.T, alpha=s).logsumexp(1)
+
+    def log_sums_in_bandwidth(self, x: Tensor, s: Tensor, log_w: Tensor) -> Tensor:
+        """Return `log_sums`, differentiable in `s` too."""
+        products = addmm(self.y_terms.rows, x, self.y.rows.T)
+        return torch.addcmul(log_w, products, s).logsumexp(1)
