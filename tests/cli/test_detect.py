@@ -17,6 +17,7 @@ from tests.report.figures import counts_under, panel, record_figures, text_colum
 from torch_mcde import OutlierScorer
 from torch_mcde.cli import main
 from torch_mcde.lightning import LatentAnomalyDetector
+from torch_mcde.report.text import one_line
 
 
 def test_with_no_file_it_finds_the_held_out_digit(capsys):
@@ -56,7 +57,7 @@ def test_the_picture_shows_what_scores_csv_holds(monkeypatch):
     assert text_columns(panel(figure, "Highest scores")) == {
         "row": [str(row) for row in top["row"]],
         "score": [f"{score:.4g}" for score in top["score"]],
-        "why it is odd, with each column's share": top["reason"].tolist(),
+        "why it is odd, with each column's share": [one_line(reason, 105) for reason in top["reason"]],
     }
     assert Image.open("run/report.png").size == (1430, 825)
 

@@ -56,8 +56,12 @@ def test_checkpoints_and_run_folders(run, tmp_path):
 
 @pytest.mark.parametrize("run", sorted(STORED.glob("*/run-*")), ids=name)
 def test_a_saved_config_repeats_its_run(run, tmp_path):
+    assert (run.parent / "rows.csv").read_text() == (STORED / "v2" / "rows.csv").read_text()
     found = detect("--config", run / "config.yaml", out=tmp_path / "again", cwd=run.parent)
-    pd.testing.assert_frame_equal(found, scores_of(run), atol=0.02)  # an autoencoder is trained anew
+    wanted = scores_of(run)
+    if run.parent.name == "v1":  # its default scorer let anomalies vouch for themselves, so today's run is the measure
+        wanted = scores_of(STORED / "v2" / run.name)
+    pd.testing.assert_frame_equal(found, wanted, atol=0.02)  # an autoencoder is trained anew
 
 
 def test_a_released_state_whose_parameters_were_replaced_gets_a_new_normaliser():

@@ -236,7 +236,7 @@ class MCDEDensity(TrackedDensity):
         self._require_fit()
         if not isinstance(q, Tensor):
             q, _ = numbers_by_name(q, self.column_names)
-        rows, shape = inputs.as_queries(q, self.points, checks_values=False)
+        rows, shape = inputs.as_queries(q, self._points, checks_values=False)
         log_prob = self._quick_log_prob(rows) if inputs.values_are_readable() else None
         if log_prob is None:
             log_prob = self._general_log_prob(rows, shape)

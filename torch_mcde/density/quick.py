@@ -37,6 +37,7 @@ class QuickDensity:
         self._device_type = fitted.points.device.type
         self._projection = fitted.point_set.projection(log_h)
         self._points = self._projection.points
+        self._most_queries = self._points.most_queries
         self._log_w = fitted.chain.log_w.to(self._points.dtype)
         self._s = math.exp(2 * (self._projection.log_unit - log_h))
         self._beta = math.exp(log_beta)
@@ -74,7 +75,7 @@ class QuickDensity:
             log_sharpness: Likewise.
             snapshot: Of the module's tensors.
         """
-        if x.dtype != self._dtype or not self._points.suits(x):
+        if x.dtype != self._dtype or not 0 < x.shape[0] <= self._most_queries:
             return None
         if torch.is_autocast_enabled(self._device_type):
             with torch.autocast(self._device_type, enabled=False):
@@ -90,7 +91,7 @@ class QuickDensity:
             return self._in_parameters(u, log_bandwidth, log_sharpness)
         log_prob = self._at_fixed_parameters(u, reach)
         if trains:  # most such calls only score rows, and never ask for that gradient
-            return _Deferred.apply(log_prob, self._fitted, self._in_parameters, u, log_bandwidth, log_sharpness)
+            return _Deferred.apply(_Call(log_prob, self._fitted, self._in_parameters, u), log_bandwidth, log_sharpness)
         return log_prob
 
     def _at_fixed_parameters(self, u: Tensor, reach: Tensor) -> Tensor:
@@ -124,24 +125,32 @@ def _offset(fitted: FittedDensity, log_h: Tensor, beta: Tensor | float) -> Tenso
     return beta * fitted.chain.log_peak(log_h) - fitted.log_z() + fitted.coordinates.log_det + log_flat_peak
 
 
+class _Call(NamedTuple):
+    """``result = function(u, log_bandwidth, log_sharpness)``, at the parameters of ``fitted``."""
+
+    result: Tensor
+    fitted: FittedDensity
+    function: Callable[..., Tensor]
+    u: Tensor
+
+
 class _Deferred(torch.autograd.Function):
     """Makes a known result a function of the parameters. Only a backward pass evaluates that function."""
 
     @staticmethod
-    def forward(
-        ctx: Any, result: Tensor, fitted: FittedDensity, function: Callable, u: Tensor, *parameters: Tensor
-    ) -> Tensor:
-        ctx.call = fitted, function, u, parameters
-        return result.clone()
+    def forward(ctx: Any, call: _Call, *parameters: Tensor) -> Tensor:
+        ctx.call = call[1:]  # the result will hold this context, so it must not hold the result
+        ctx.parameters = parameters
+        return call.result
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
-        fitted, function, u, parameters = ctx.call
+        fitted, function, u = ctx.call
         create_graph = torch.is_grad_enabled()
         with torch.enable_grad():
             # An optimiser may have moved the parameters since. These have their old values, and lead to them.
             old_values = (fitted.log_bandwidth, fitted.log_sharpness)
-            linked = [old + (live - live.detach()) for old, live in zip(old_values, parameters, strict=True)]
+            linked = [old + (live - live.detach()) for old, live in zip(old_values, ctx.parameters, strict=True)]
             linked = [parameter.requires_grad_() for parameter in linked]
             gradients = torch.autograd.grad(function(u, *linked), linked, grad, create_graph=create_graph)
-        return None, None, None, None, *gradients
+        return None, *gradients

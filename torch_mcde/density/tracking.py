@@ -68,7 +68,12 @@ class TrackedDensity(Stored):
     @property
     def is_fitted(self) -> bool:
         """Whether the module has points, from `fit`, `update` or a loaded state. Until then, queries raise."""
-        return self.points.numel() > 0
+        return self._points.numel() > 0
+
+    @property
+    def _points(self) -> Tensor:
+        """`points`, without the microseconds that a module takes to find a buffer."""
+        return self._buffers["points"]  # type: ignore[return-value]
 
     def _require_fit(self) -> None:
         if not self.is_fitted:
@@ -97,11 +102,17 @@ class TrackedDensity(Stored):
             raise ValueError(f'{tool} needs interpolation="smooth" or "kde".')
 
     def _tensors(self) -> list[Any]:
-        """Return the buffers that the density depends on, then the two parameters. Attributes would be slower."""
+        """Return what the density depends on: its setup, then the points, the weights and the two parameters.
+
+        Every query asks, and the registries are quicker than a module's attributes.
+        """
         buffers = self._buffers
         frame: Any = self._modules["frame"]
-        stored = [buffers["points"], buffers["weights"], buffers["anchor"], *frame.tensors]
-        return [*stored, self.log_bandwidth, self.log_sharpness]
+        parameters = self._parameters
+        if "log_bandwidth" not in parameters or "log_sharpness" not in parameters:  # as under a parametrisation
+            parameters = {"log_bandwidth": self.log_bandwidth, "log_sharpness": self.log_sharpness}
+        main = (buffers["points"], buffers["weights"], parameters["log_bandwidth"], parameters["log_sharpness"])
+        return [buffers["anchor"], *frame.tensors, *main]
 
     def _current_density(self) -> FittedDensity:
         if self._must_catch_up:
@@ -144,13 +155,15 @@ class TrackedDensity(Stored):
         return PointSet(self.options, points, weights, self.frame.coordinates(), anchor)
 
     def _remember(self, fitted: FittedDensity) -> None:
-        tensors = list(map(unwrapped, self._tensors()))
-        self._view = _View(fitted, _option_values(self), Snapshot(tensors[:-2]), Snapshot(tensors))
+        *setup, points, weights, log_bandwidth, log_sharpness = map(unwrapped, self._tensors())
+        of_buffers = Snapshot([points, weights], minor=setup)
+        of_all_tensors = Snapshot([points, weights, log_bandwidth, log_sharpness], minor=setup)
+        self._view = _View(fitted, _option_values(self), of_buffers, of_all_tensors)
 
     def _quick_log_prob(self, rows: Tensor) -> Tensor | None:
         """Return `QuickDensity.log_prob`. It compares the tensors' values with the view's itself, to wait only once."""
         tensors = self._tensors()
-        points, *_, log_bandwidth, log_sharpness = tensors
+        points, _, log_bandwidth, log_sharpness = tensors[-4:]
         if points.requires_grad or is_forward_mode():
             return None
         view = self._view

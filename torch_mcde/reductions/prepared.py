@@ -6,6 +6,7 @@ points, and is left to the caller. What remains is one matrix product and a `log
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from torch import Tensor
 from torch_mcde.inputs import Queue
 from torch_mcde.kernels import RadialKernel
 from torch_mcde.reductions import dense
-from torch_mcde.reductions.backends.choice import prefers_numba
+from torch_mcde.reductions.backends.choice import NUMBA_MIN_PAIRS, prefers_numba
 from torch_mcde.reductions.backends.torch_tiles import float32_radius_of_product
 from torch_mcde.reductions.backends.torch_tiles.products import addmm
 from torch_mcde.reductions.pairs import FLOAT32_COORDINATE_LIMIT
@@ -51,15 +52,21 @@ class PreparedPoints:
     def dtype(self) -> torch.dtype:
         return self.y.rows.dtype
 
+    @cached_property
+    def _y_transposed(self) -> Tensor:
+        return self.y.rows.T
+
     def appended(self, y: Tensor, capacity: int) -> "PreparedPoints":
         """Return the last `capacity` of the old and the new points."""
         new = PreparedPoints.of(y, self.dtype)
         return PreparedPoints(self.y.appended(new.y.rows, capacity), self.y_terms.appended(new.y_terms.rows, capacity))
 
-    def suits(self, x: Tensor) -> bool:
-        """Say whether these queries are few enough, and no back end would be quicker."""
+    @property
+    def most_queries(self) -> int:
+        """The number of queries above which they take too much memory, or a back end is quicker."""
         y = self.y.rows
-        return 0 < x.shape[0] * y.shape[0] <= MAX_PAIRS and not prefers_numba(x, y, _GAUSSIAN)
+        numba_serves = prefers_numba(y, y, _GAUSSIAN)
+        return (NUMBA_MIN_PAIRS if numba_serves else MAX_PAIRS) // len(y)
 
     def offsets(self, s: float, log_w: Tensor) -> Tensor:
         """Return the `(N,)` parts of the log terms that do not depend on the query."""
@@ -67,9 +74,12 @@ class PreparedPoints:
 
     def log_sums(self, x: Tensor, s: float, offsets: Tensor) -> Tensor:
         """Return `log Σ_j w_j K + s |x|² / 2` for `(M, D)` queries, differentiable in them."""
-        return addmm(offsets, x, self.y.rows.T, alpha=s).logsumexp(1)
+        terms = addmm(offsets, x, self._y_transposed, alpha=s)
+        if terms.requires_grad:
+            return terms.logsumexp(1)
+        return terms.amax(1).sub_(terms.log_softmax(1).amax(1))  # the same, from a fused kernel
 
     def log_sums_in_bandwidth(self, x: Tensor, s: Tensor, log_w: Tensor) -> Tensor:
         """Return `log_sums`, differentiable in `s` too."""
-        products = addmm(self.y_terms.rows, x, self.y.rows.T)
+        products = addmm(self.y_terms.rows, x, self._y_transposed)
         return torch.addcmul(log_w, products, s).logsumexp(1)

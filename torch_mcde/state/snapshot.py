@@ -18,12 +18,17 @@ class Snapshot:
 
     All values are compared for a tensor that is being trained, since some optimisers write through ``.data``, and
     for one that was made in inference mode, which has no counter.
+
+    Args:
+        tensors: Those whose marks and values are recorded.
+        minor: More whose marks are, and whose values nobody would write without those of the others.
     """
 
-    def __init__(self, tensors: Sequence[Tensor]) -> None:
-        self._tensors = tensors  # while they live, no other tensor can get their identity
-        self._marks = _marks(tensors)
-        self._views = [view for tensor in tensors if tensor.numel() for view in _watched_values(tensor)]
+    def __init__(self, tensors: Sequence[Tensor], minor: Sequence[Tensor] = ()) -> None:
+        self._tensors = [*minor, *tensors]  # while they live, no other tensor can get their identity
+        self._marks = _marks(self._tensors)
+        watched = [*tensors, *(tensor for tensor in minor if tensor.is_inference())]
+        self._views = [view for tensor in watched if tensor.numel() for view in _watched_values(tensor)]
         self._one = tensors[0].new_ones(1)
         self._values = torch.cat([*self._views, self._one])
 
@@ -32,7 +37,7 @@ class Snapshot:
         return self.has_marks_of(self._tensors)
 
     def has_marks_of(self, tensors: Sequence[Tensor]) -> bool:
-        """Say whether these are the recorded tensors, and PyTorch knows of no change to them."""
+        """Say whether these are the recorded tensors, the minor ones first, and PyTorch knows of no change to them."""
         return _marks(tensors) == self._marks
 
     def has_values_and(self, condition: Tensor) -> bool:

@@ -21,7 +21,7 @@ y = points(300, "cpu")
 
 
 def check(n_rows, backward=True):
-    x = points(n_rows, "cpu").requires_grad_()
+    x = (0.9 * y[:n_rows] + n_rows / 200).requires_grad_()  # not random: a fork can leave torch's generator locked
     found = log_sum(backend, x, y, 0.7, dtype=torch.float64)
     wanted = exact(x, y, 0.7)
     torch.testing.assert_close(found, wanted)

@@ -48,7 +48,7 @@ def _round_to_tf32(values: Tensor) -> Tensor:
 
 
 def _may_be_rounded(factor: Tensor) -> bool:
-    if factor.dtype != torch.float32 or factor.device.type == "mps":
+    if factor.dtype != torch.float32 or factor.is_mps:
         return False
     try:
         return torch.get_float32_matmul_precision() != "highest"
