@@ -13,6 +13,7 @@ nav:
   - Overview: index.md
   - Guide:
       - Using the density: density.md
+      - The density as a layer: layer.md
       - Detecting anomalies: anomalies.md
       - The Lightning detector: lightning.md
       - The command: command.md
@@ -28,6 +29,7 @@ nav:
       - tables: reference/tables.md
   - Background:
       - The method: method.md
+      - Back ends: backends.md
       - The paper, reproduced: paper.md
       - Benchmarks: benchmarks.md
   - Development:

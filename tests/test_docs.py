@@ -14,6 +14,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = {
     "density_plot": (0.97, 1.03),
     "learn_bandwidth": (-0.03, 0.03),
+    "lightning_layer": (0.8, 1),
+    "score_matching": (0, 0.4),
     "out_of_distribution": (0.93, 1),
     "shape_an_encoder": (0.3, 10),
 }

@@ -94,3 +94,11 @@ def test_the_default_density_is_a_density_in_the_users_units():
     mass = density(grid).exp() * 1e-3
     assert mass.sum().item() == pytest.approx(1, abs=0.005)
     assert density.sample(20_000).mean().item() == pytest.approx((mass @ grid).item(), abs=0.1)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_every_flagged_row_is_flagged_again_even_the_last(dtype):
+    x = torch.randn(400, 4)
+    scorer = OutlierScorer(alarm_rate=0.03).fit(x)
+    assert scorer.predict().sum() == 12
+    assert torch.equal(scorer.predict(x.flip(0).to(dtype)).flip(0), scorer.predict())

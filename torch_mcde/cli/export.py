@@ -17,7 +17,6 @@ from torch_mcde.lightning import LatentAnomalyDetector
 from torch_mcde.outliers.columns import FittedTable
 from torch_mcde.state import FORMAT_VERSION
 
-_DEFAULT_NAME = "model.onnx"
 _INPUT = "rows"
 _OUTPUTS = ("score", "p_value", "anomaly")
 _EXAMPLE_ROWS = 2  # with fewer, the exporter would take their number to be fixed
@@ -43,7 +42,7 @@ def export(args: argparse.Namespace) -> None:
     if args.alarm_rate is not None:
         detector.alarm_rate = args.alarm_rate
     folder = args.run if args.run.is_dir() else args.run.parent
-    out = args.out or folder / _DEFAULT_NAME
+    out = args.out or folder / run_folder.ONNX
 
     with staged(out.parent, [out.name], overwrite=args.overwrite) as scratch:
         example = _example_rows(detector, schema)
@@ -62,7 +61,8 @@ def _example_rows(detector: LatentAnomalyDetector, schema: Any) -> Tensor:
 
 
 def _to_onnx(detector: LatentAnomalyDetector, example: Tensor) -> Any:
-    logging.getLogger("torch.onnx").setLevel(logging.ERROR)  # it lists the libraries that it does not find
+    for library in ("torch.onnx", "onnxscript"):  # they list what they do not find, and what they do not simplify
+        logging.getLogger(library).setLevel(logging.ERROR)
     with warnings.catch_warnings():
         for category in (FutureWarning, DeprecationWarning, RuntimeWarning):  # of the exporter's own code
             warnings.simplefilter("ignore", category)

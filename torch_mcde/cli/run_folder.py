@@ -21,7 +21,8 @@ CONFIG = "config.yaml"
 SCORES = "scores.csv"
 PICTURE = "report.png"
 SUMMARY = "run.json"
-FILES = (CHECKPOINT, CONFIG, SCORES, PICTURE, SUMMARY)
+ONNX = "model.onnx"  # written by `export`, and out of date once the run is replaced
+FILES = (CHECKPOINT, CONFIG, SCORES, PICTURE, SUMMARY, ONNX)
 
 _KEYS_THAT_NEED_LABELS = ("auroc", "average_precision", "false_alarms", "anomalies_caught")  # left out, never null
 

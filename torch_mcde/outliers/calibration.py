@@ -28,6 +28,7 @@ class Calibration:
         scores: The ``(n,)`` scores of the reference rows. Higher is more anomalous.
         may_hold_anomalies: Then the scores above the `detachment` are not those of normal rows. They count as if
             they were at it, so that a group of anomalies does not raise the threshold above its own members.
+            And a reference row that is scored again gets the flag that it had.
     """
 
     def __init__(self, scores: Tensor, may_hold_anomalies: bool = False) -> None:
@@ -37,7 +38,7 @@ class Calibration:
         self._reference = self.scores
         if may_hold_anomalies:
             self._reference = self.scores.clamp_max(detachment(self.scores))
-        self._ranked = _ranked_with_ties(self._reference)
+        self._ranked = _ranked_with_ties(self._reference, may_return=may_hold_anomalies)
 
     def __len__(self) -> int:
         return len(self.scores)
@@ -91,7 +92,8 @@ class Calibration:
         return -float(np.percentile(-self._reference.cpu().numpy(), 100 * alarm_rate))
 
     def _own_ranks(self) -> Tensor:
-        return self._count_at_least(self.scores).clamp_min(1)  # a detached row still counts itself
+        below = torch.searchsorted(_ranked_with_ties(self._reference, may_return=False), self.scores.contiguous())
+        return (len(self) - below).clamp_min(1)  # a detached row still counts itself
 
     def _count_at_least(self, scores: Tensor) -> Tensor:
         """Return for each score the number of reference scores that are at least as high."""
@@ -103,13 +105,20 @@ class Calibration:
         return len(self) - torch.searchsorted(ranked, scores.detach().contiguous())
 
 
-def _ranked_with_ties(scores: Tensor) -> Tensor:
-    """Return the scores in rising order, each raised by a hair, so that a tie stays a tie however it was rounded."""
+def _ranked_with_ties(scores: Tensor, may_return: bool) -> Tensor:
+    """Return the scores in rising order, each raised by a hair, so that a tie stays a tie however it was rounded.
+
+    If reference rows ``may_return`` as new ones, a row that ties with some is taken to be one of them, and must
+    not count twice. So one score of each tie is lowered instead.
+    """
     ranked = scores.sort().values
     sizes = ranked[ranked.isfinite()].abs()
     typical_size = sizes.median() if len(sizes) else 0.0
-    hair = torch.finfo(ranked.dtype).eps * _TIE_WIDTH * (ranked.abs() + typical_size)
-    return ranked + hair.nan_to_num(posinf=0.0)
+    hair = (torch.finfo(ranked.dtype).eps * _TIE_WIDTH * (ranked.abs() + typical_size)).nan_to_num(posinf=0.0)
+    if not may_return:
+        return ranked + hair
+    starts_tie = ranked.diff(prepend=ranked.new_full((1,), -math.inf)) > 2 * hair
+    return torch.where(starts_tie, ranked - hair, ranked + hair)
 
 
 def _count_below(ranked: Tensor, scores: Tensor) -> Tensor:
