@@ -121,3 +121,14 @@ def test_a_lower_matmul_precision_does_not_reach_it():
         assert_close(density(q), wanted, rtol=0, atol=2e-4)
     finally:
         torch.set_float32_matmul_precision("highest")
+
+
+def test_the_general_path_keeps_its_scaled_points_until_the_bandwidth_moves():
+    x, q = torch.randn(3000, 60), torch.randn(2, 60)
+    density = MCDEDensity(bandwidth=1.0, sharpness=1, kernel="exponential", metric="manhattan").fit(x)
+    density(q)
+    with Operators() as seen:
+        density(q)
+    assert not any(name in ("div", "_to_copy") and size >= x.numel() for name, size in seen.calls)
+    density.log_bandwidth.data += 0.3
+    assert_close(density(q), copy.deepcopy(density)(q))

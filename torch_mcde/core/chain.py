@@ -12,7 +12,7 @@ from torch_mcde.core.bounds import Mirrors
 from torch_mcde.core.logspace import log_sum_exp
 from torch_mcde.inputs import distinct_rows, values_are_readable
 from torch_mcde.kernels import RadialKernel
-from torch_mcde.reductions import Memo, Reducer
+from torch_mcde.reductions import Memo, Reducer, ScaledPoints
 
 
 class ZeroDensityError(ValueError):
@@ -75,13 +75,13 @@ class Chain:
     ) -> Tensor:
         """Return the log kernel density estimate at ``(M, D)`` queries. Query i omits the point ``leave_out[i]``."""
         if self.mirrors is None:
-            log_sums = self.reducer.log_sum(queries, self.z, log_h, self.log_w, leave_out, memo)
+            log_sums = self.reducer.log_sum(queries, self.z, log_h, self.log_w, leave_out, memo, self._scaled)
             return log_sums + self.log_peak(log_h)
 
         images = self.mirrors.images(queries)
         if leave_out is not None:
             leave_out = leave_out.repeat(len(images))
-        log_sums = self.reducer.log_sum(images.flatten(0, 1), self.z, log_h, self.log_w, leave_out, memo)
+        log_sums = self.reducer.log_sum(images.flatten(0, 1), self.z, log_h, self.log_w, leave_out, memo, self._scaled)
         return log_sum_exp(log_sums.view(images.shape[:2])) + self.log_peak(log_h)
 
     def log_peak(self, log_h: Tensor) -> Tensor:
@@ -125,6 +125,14 @@ class Chain:
         """The last sum over all pairs, which several results need at the same bandwidth."""
         return Memo()
 
+    @property
+    def _scaled(self) -> ScaledPoints | None:
+        return self._last_scaled if values_are_readable() else None
+
+    @cached_property
+    def _last_scaled(self) -> ScaledPoints:
+        return ScaledPoints()
+
     # The stationary vector
 
     def log_degrees(self, log_h: Tensor, rows: Tensor | None = None) -> Tensor:
@@ -148,7 +156,7 @@ class Chain:
 
     def expected_step(self, queries: Tensor, log_h: Tensor, leave_out: Tensor | None = None) -> Tensor:
         """Return the ``(M, D)`` mean of the first step from each query, which is the mean shift."""
-        steps, _ = self.reducer.mean_shift(queries, self.z, log_h, self.log_w, leave_out)
+        steps, _ = self.reducer.mean_shift(queries, self.z, log_h, self.log_w, leave_out, self._scaled)
         return steps
 
     # Repeated points

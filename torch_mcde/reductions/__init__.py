@@ -25,6 +25,7 @@ from torch_mcde.reductions.backends.choice import BackendName
 from torch_mcde.reductions.backends.torch_tiles.products import matmul
 from torch_mcde.reductions.dense import dense_log_terms
 from torch_mcde.reductions.distributed import shared
+from torch_mcde.reductions.pairs import ScaledPoints
 from torch_mcde.reductions.passes import Memo
 from torch_mcde.reductions.prepared import PreparedPoints, radius_of_product
 from torch_mcde.reductions.reducer import Reducer
@@ -34,6 +35,7 @@ __all__ = [
     "Memo",
     "PreparedPoints",
     "Reducer",
+    "ScaledPoints",
     "dense_log_terms",
     "matmul",
     "radius_of_product",

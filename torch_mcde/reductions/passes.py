@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_mcde.kernels import RadialKernel
 from torch_mcde.reductions import stable
 from torch_mcde.reductions.backends.choice import choose
-from torch_mcde.reductions.pairs import Pairs
+from torch_mcde.reductions.pairs import Pairs, ScaledPoints
 
 # The places in `Terms` of the tensors that have gradients.
 X = 0
@@ -46,6 +46,7 @@ class Passes:
         dtype: The precision that the caller needs.
         memo: Where the log sums are kept, if anywhere.
         checks_points: Whether to refuse points that are not finite, for a caller that could not read them.
+        scaled: Where the scaled points are kept, if anywhere.
     """
 
     kernel: RadialKernel
@@ -53,6 +54,7 @@ class Passes:
     dtype: torch.dtype
     memo: Memo | None = None
     checks_points: bool = False
+    scaled: ScaledPoints | None = None
 
     def log_sums(self, terms: Terms, with_derivative: bool) -> list[Tensor]:
         """Return the `(M,)` log sums, followed by their derivatives in a scalar `log h` if those are at hand.
@@ -83,7 +85,7 @@ class Passes:
             assert derivative is not None
             return [(grad * derivative).sum()]
 
-        pairs = Pairs.from_points(*terms, self.kernel)
+        pairs = Pairs.from_points(*terms, self.kernel, self.scaled)
         backend = choose(self.backend, pairs.x, pairs.y, self.kernel)
         grad_scaled_x, grad_scaled_y = stable.gradients(backend, pairs, self.dtype, log_sum, grad)
         bandwidth = terms.log_h.exp()
@@ -103,7 +105,7 @@ class Passes:
         return gradients
 
     def _sum_and_remember(self, terms: Terms, with_derivative: bool) -> stable.LogSums:
-        pairs = Pairs.from_points(*terms, self.kernel)
+        pairs = Pairs.from_points(*terms, self.kernel, self.scaled)
         backend = choose(self.backend, pairs.x, pairs.y, self.kernel)
         result = stable.log_sums(backend, pairs, self.dtype, with_derivative)
         if self.memo is not None:

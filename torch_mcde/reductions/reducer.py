@@ -12,7 +12,7 @@ from torch_mcde.reductions.autograd import log_sum_on_backend
 from torch_mcde.reductions.backends.choice import choose, prefers_numba
 from torch_mcde.reductions.dense import dense_log_sum, dense_mean_shift, dense_nearest
 from torch_mcde.reductions.distributed import own_share, sum_over_ranks
-from torch_mcde.reductions.pairs import Pairs
+from torch_mcde.reductions.pairs import Pairs, ScaledPoints
 from torch_mcde.reductions.passes import Memo, Passes, Terms
 from torch_mcde.reductions.small import small_log_sum
 
@@ -47,6 +47,7 @@ class Reducer:
         log_w: Tensor,
         skip: Tensor | None = None,
         memo: Memo | None = None,
+        scaled: ScaledPoints | None = None,
     ) -> Tensor:
         """Return `log Σ_j w_j K(‖(x_i - y_j) / h‖)`, differentiable to any order in `x`, `y` and `log_h`.
 
@@ -62,6 +63,7 @@ class Reducer:
             skip: `(M,)` indices: row `i` leaves out column `skip[i]`, or none if that is -1.
             memo: Where to keep the result for the next call with the same bandwidth. Compiled and exported
                 code, and `vmap`, leave it alone.
+            scaled: Where to keep `y / h` for the next call with the same points. Not under `torch.func`.
 
         Returns:
             `(M,)` log sums.
@@ -81,11 +83,17 @@ class Reducer:
             log_sum = small_log_sum(x, y, log_h, log_w, skip, self.kernel)
             if log_sum is not None:
                 return log_sum
-        passes = Passes(self.kernel, self.backend, self.dtype, memo, checks_points=is_transformed())
+        passes = Passes(self.kernel, self.backend, self.dtype, memo, checks_points=is_transformed(), scaled=scaled)
         return log_sum_on_backend(passes, Terms(x, y, log_h, log_w, skip))
 
     def mean_shift(
-        self, x: Tensor, y: Tensor, log_h: Tensor, log_w: Tensor, skip: Tensor | None
+        self,
+        x: Tensor,
+        y: Tensor,
+        log_h: Tensor,
+        log_w: Tensor,
+        skip: Tensor | None,
+        scaled: ScaledPoints | None = None,
     ) -> tuple[Tensor, Tensor]:
         """Return the step from each `x` to the mean of the `y`, weighted by the terms of `log_sum`.
 
@@ -101,7 +109,7 @@ class Reducer:
             raise ValueError(f"log_bandwidth is not finite ({log_h.tolist()}). Lower the learning rate.")
         with torch.no_grad():
             max_log_w = log_w.max()
-            pairs = Pairs.from_points(x, y, log_h, log_w - max_log_w, skip, self.kernel)
+            pairs = Pairs.from_points(x, y, log_h, log_w - max_log_w, skip, self.kernel, scaled)
             backend = choose(self.backend, x, y, self.kernel)
             steps, log_sum = stable.mean_shift(backend, pairs, self.dtype)
             return steps * log_h.exp(), log_sum + max_log_w
