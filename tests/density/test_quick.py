@@ -6,6 +6,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils.checkpoint import checkpoint
 
 from tests.samples import cloud
 from torch_mcde import MCDEDensity
@@ -132,3 +133,20 @@ def test_the_general_path_keeps_its_scaled_points_until_the_bandwidth_moves():
     assert not any(name in ("div", "_to_copy") and size >= x.numel() for name, size in seen.calls)
     density.log_bandwidth.data += 0.3
     assert_close(density(q), copy.deepcopy(density)(q))
+
+
+@pytest.mark.parametrize("in_query", [False, True])
+def test_gradients_that_are_taken_under_autocast_keep_their_precision(in_query):
+    x = torch.randn(500, 32)
+    density, q = MCDEDensity(sharpness=1).fit(x), (x[:16] + 0.3 * torch.randn(16, 32)).requires_grad_(in_query)
+    variables = [density.log_bandwidth, q][: 1 + in_query]
+    wanted = torch.autograd.grad(density(q).sum(), variables)
+    with torch.autocast("cpu"):
+        assert_close(torch.autograd.grad(density(q).sum(), variables), wanted, rtol=1e-5, atol=1e-5)
+
+
+def test_activation_checkpointing_after_an_optimisers_step():
+    density, q = MCDEDensity(n_samples=500).fit(cloud(50, 2)), cloud(5, 2).requires_grad_()
+    density.log_sharpness.data += 0.2
+    found = torch.autograd.grad(checkpoint(density, q, use_reentrant=False).sum(), q)
+    assert_close(found, torch.autograd.grad(density(q).sum(), q))

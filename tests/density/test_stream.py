@@ -141,3 +141,55 @@ def test_is_fitted():
     density = MCDEDensity().eval().update(torch.randn(10, 2))
     assert not density.is_fitted
     assert reloaded(density.train().update(torch.randn(10, 2))).is_fitted
+
+
+def test_reading_an_average_does_not_change_it():
+    live = MCDEDensity().update(torch.randn(64, 2))
+    read, unread = (AveragedModel(live, multi_avg_fn=get_ema_multi_avg_fn(0.99)) for _ in range(2))
+    for batch in torch.randn(20, 16, 2):
+        live.update(batch)
+        for averaged in (read, unread):
+            averaged.update_parameters(live)
+        read.eval()(batch)
+    assert_close(read(batch), unread.eval()(batch))
+
+
+@pytest.mark.parametrize("write", [torch.Tensor.copy_, lambda own, other: own.data.copy_(other)])
+def test_buffers_that_are_overwritten_with_a_lagging_copys_give_its_density_and_then_the_exact_one(write):
+    """As DDP does, and Lightning's weight averaging."""
+    x = cloud(110, 3) * torch.tensor([1.0, 1, 0])
+    source = MCDEDensity(bandwidth=0.5).update(x[:100]).update(x[100:], capacity=100)
+    target = MCDEDensity(bandwidth=0.5).update(cloud(100, 3) + 1)
+    for own, other in zip(target.buffers(), source.buffers(), strict=True):
+        write(own, other)
+    assert_close(target(x), source(x))
+    assert_close(target.eval()(x), MCDEDensity(bandwidth=0.5, sharpness=1).fit(x[10:])(x))
+
+
+def test_catching_up_leaves_trained_points_with_their_optimiser():
+    density, _ = lagging(sharpness=1)
+    points = density.points.requires_grad_()
+    density.state_dict()
+    assert density.points is points
+
+
+def test_the_batch_that_makes_all_rows_identical_is_refused():
+    density = MCDEDensity().update(torch.randn(50, 2), capacity=50)
+    for _ in range(4):
+        density.update(torch.zeros(10, 2))
+    with pytest.raises(ValueError, match="identical"):
+        density.update(torch.zeros(10, 2))
+    assert density.eval()(torch.zeros(2)).isfinite()
+
+
+def test_transforms_see_the_same_lagging_normaliser_and_refuse_an_update():
+    density, x = lagging(sharpness=2)
+
+    def mean_log_prob(log_bandwidth):
+        return torch.func.functional_call(density, {"log_bandwidth": log_bandwidth}, (x,)).mean()
+
+    [wanted] = torch.autograd.grad(density(x).mean(), density.log_bandwidth)
+    assert_close(torch.func.grad(mean_log_prob)(density.log_bandwidth.detach()), wanted)
+    with pytest.raises(RuntimeError, match="outside the transform"):
+        torch.func.grad(lambda x: density.update(x)(x).sum())(x)
+    assert torch.equal(density.points, x)

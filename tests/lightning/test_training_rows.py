@@ -250,3 +250,20 @@ def test_what_can_be_read_only_once_is_refused(encoder):
     for loader in [(x for x in X.split(16)), DataLoader(Stream(row for row in X), 16)]:
         with pytest.raises(ValueError, match="read again"):
             trainer().fit(LatentAnomalyDetector(encoder), loader)
+
+
+def test_a_sampler_that_follows_the_epoch_gives_the_rows_of_all_epochs():
+    class Shards(torch.utils.data.Sampler):
+        epoch = 0
+
+        def set_epoch(self, epoch):
+            self.epoch = epoch
+
+        def __iter__(self):
+            return iter(range(20 * self.epoch, 20 * self.epoch + 20))
+
+        def __len__(self):
+            return 20
+
+    x = torch.randn(100, 3)
+    assert torch.equal(stored(DataLoader(x, batch_size=10, sampler=Shards()), max_epochs=3), x[:60])

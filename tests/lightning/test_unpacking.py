@@ -110,3 +110,11 @@ def test_score_takes_arrays_lists_and_one_row(fitted):
     torch.testing.assert_close(fitted(X.numpy()[::-1]), fitted(X).flip(0))
     torch.testing.assert_close(fitted(X.tolist()), fitted(X))
     torch.testing.assert_close(fitted(X[0]), fitted(X[:1]))
+
+
+def test_rows_that_are_lists_are_taken_whole():
+    x = torch.randn(60, 5, dtype=torch.float64)
+    for items in (x.tolist(), [(row, 0) for row in x.tolist()], [(0.0, row) for row in x]):
+        assert torch.equal(stored(DataLoader(items, batch_size=16)), x)
+    with pytest.raises(ValueError, match="mixed types"):
+        stored(DataLoader([[*row, 1] for row in x.tolist()], batch_size=16))

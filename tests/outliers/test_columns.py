@@ -133,3 +133,31 @@ def test_dates_and_sparse_input_are_refused_by_name(data, name, kind):
 def test_masked_values_are_not_read_as_numbers():
     with pytest.raises(ValueError, match="masked"):
         MCDEDensity().fit(np.ma.masked_equal([1.0, 2, 3, -999], -999))
+
+
+@pytest.mark.parametrize("novelty", [False, True])
+@pytest.mark.parametrize(
+    ("usual", "rare", "fitted_rare"),
+    [("no", "yes", 1), ("yes", "no", 0), (False, True, 1), (False, True, 0), (0, 1, 1), ("ok", "FAULT", 0)],
+)
+def test_a_rare_answer_counts_for_less_than_a_wild_number(usual, rare, fitted_rare, novelty):
+    frame = pd.DataFrame({"a": torch.randn(2000), "flag": [rare] * fitted_rare + [usual] * (2000 - fitted_rare)})
+    scorer = OutlierScorer(novelty=novelty).fit(frame)
+    later = pd.DataFrame({"a": [0.0, 1.0, 30.0], "flag": [usual, rare, usual]})
+    plain, with_rare_answer, wild = scorer(later)
+    assert plain < with_rare_answer < wild
+
+
+def test_an_explanation_expects_a_word_of_a_yes_or_no_column():
+    scorer = OutlierScorer().fit(pd.DataFrame({"a": torch.randn(200), "vip": ["no"] * 199 + ["yes"]}))
+    [why] = scorer.explain(pd.DataFrame({"a": [0.0], "vip": ["yes"]}))
+    assert (why.columns[0][0], why.expected[0]) == ("vip", "no")
+
+
+@pytest.mark.parametrize("kind", [MCDEDensity, OutlierScorer])
+def test_one_row_as_a_series_no_rows_and_columns_without_names(kind):
+    frame = pd.DataFrame(torch.randn(100, 2).numpy() * [1, 100], columns=["a", "b"])
+    module = kind().fit(frame)
+    torch.testing.assert_close(module(frame[["b", "a"]].iloc[0]), module(frame.iloc[:1])[0])
+    assert module(frame[:0]).shape == (0,)
+    torch.testing.assert_close(kind().fit(pd.DataFrame(frame.to_numpy()))(frame), module(frame))

@@ -65,10 +65,12 @@ def test_embeddings_that_are_anomalous_alone_or_in_a_group_are_flagged_again():
     assert scorer.predict(embeddings(2000)).float().mean() < 0.04
 
 
-def test_only_a_small_group_beyond_a_wide_gap_is_left_out_of_the_calibration():
+def test_only_a_small_group_beyond_a_wide_gap_or_tied_at_the_top_is_left_out_of_the_calibration():
     rest = torch.linspace(0, 1, 190)
-    for top, flagged in (([9.0] * 10, 10), ([2.5] * 10, 0), ([9.0] * 11, 0)):
-        calibration = Calibration(torch.cat([rest, torch.tensor(top)]), may_hold_anomalies=True)
+    nearly_equal = 1e-3 * torch.arange(10)
+    tops = [(9 + nearly_equal, 10), (1.5 + nearly_equal, 2), (torch.full((10,), 1.5), 10), (torch.full((11,), 9.0), 0)]
+    for top, flagged in tops:
+        calibration = Calibration(torch.cat([rest, top]), may_hold_anomalies=True)
         assert calibration.own_flags(0.01).sum() == flagged
 
 
@@ -77,7 +79,7 @@ def test_the_default_score_against_its_formula():
     scorer = OutlierScorer().fit(x)
     density = scorer.density
     knots, normal_scores = density.frame.normal_scores.numpy()
-    scale = (x - x.median(0).values).abs().mean(0)
+    scale = (x - x.median(0).values).abs().mean(0)  # no deviation here is wild enough to be capped
     ranks = np.stack([np.interp(x[:, j], knots[:, j], normal_scores[:, j]) for j in range(3)], 1)
     z = x / scale + torch.tensor(ranks)
     kernel = (-torch.cdist(z, z, p=1) / density.bandwidth.detach()).exp().fill_diagonal_(0)
@@ -102,3 +104,24 @@ def test_every_flagged_row_is_flagged_again_even_the_last(dtype):
     scorer = OutlierScorer(alarm_rate=0.03).fit(x)
     assert scorer.predict().sum() == 12
     assert torch.equal(scorer.predict(x.flip(0).to(dtype)).flip(0), scorer.predict())
+
+
+@pytest.mark.parametrize(("copies", "value", "dim"), [(12, 30.0, 5), (45, 1e6, 5), (40, -999.0, 30), (12, 30.0, 30)])
+def test_an_error_code_is_flagged_although_it_exceeds_the_alarm_rate(copies, value, dim):
+    x = torch.randn(1000, dim, dtype=torch.float64)
+    x[:copies] = x[-1]
+    x[:copies, 0] = value
+    scorer = OutlierScorer().fit(x)
+    for flags in (scorer.predict(), scorer.predict(x.float())):
+        assert flags[:copies].all()
+        assert flags[copies:].sum() <= 10
+
+
+@pytest.mark.parametrize("geometry", ["euclidean", "cosine"])
+@pytest.mark.parametrize(("spread", "jitter"), [(10, 0), (1.3, 0), (1.3, 0.1), (10, 1)])
+def test_a_group_of_embeddings_cannot_hide_in_the_whitening(spread, jitter, geometry):
+    x = torch.randn(500, 40) @ torch.randn(40, 160) / 40**0.5 + 0.3 * torch.randn(500, 160)
+    x[:4] = spread * torch.randn(160) + jitter * torch.randn(4, 160)
+    scorer = OutlierScorer(geometry=geometry).fit(x)
+    assert scorer.predict()[:4].all()
+    assert scorer.predict(x[:4]).all()

@@ -1,4 +1,5 @@
-"""Categorical columns, each of which comes as a run of 0/1 columns with one for each category.
+"""Categorical columns, each of which comes as a run of 0/1 columns with one for each category. A run of
+one is a yes-or-no column, whose zero is a category too.
 
 Standardising a 0/1 column would put a category that one row in N has √N deviations out. Here a category lies as
 far out as a normal number that is as rare, and no farther than `MAX_DEVIATIONS`.
@@ -19,9 +20,20 @@ def indicator_columns(categories: Categories) -> list[int]:
     return [column for start, stop in categories for column in range(start, stop)]
 
 
-def indicator_scales(shares: Tensor) -> Tensor:
-    """Return what to divide each 0/1 column by, given the share of the rows that have its category."""
-    deviations = torch.special.ndtri(1 - shares.clamp(0, 1) / 2)
+def with_binary_columns(x: Tensor, categories: Categories) -> Categories:
+    """Return the categories, and each other column of ``(N, D)`` rows that holds both 0 and 1, and no more."""
+    is_one = x == 1
+    is_binary = (is_one | (x == 0)).all(0) & is_one.any(0) & ~is_one.all(0)
+    is_binary[indicator_columns(categories)] = False
+    return categories + [[column, column + 1] for column in is_binary.nonzero()[:, 0].tolist()]
+
+
+def indicator_scales(means: Tensor, categories: Categories) -> Tensor:
+    """Return what to divide each of the `indicator_columns` by, given the ``(D,)`` means of all columns."""
+    shares = means.clamp(0, 1)
+    binary = [start for start, stop in categories if stop - start == 1]
+    shares[binary] = shares[binary].minimum(1 - shares[binary])  # the rarer of the two answers
+    deviations = torch.special.ndtri(1 - shares[indicator_columns(categories)] / 2)
     return 1 / deviations.clamp(MIN_DEVIATIONS, MAX_DEVIATIONS)
 
 
@@ -31,10 +43,11 @@ def place_unknown(x: Tensor, categories: Categories, scale: Tensor, p: float, we
     Such a row has only zeros, which is next to the commonest category. It is moved on, in the direction that no
     category takes, to ``weight`` times `MAX_DEVIATIONS` in the ``p``-norm.
     """
-    if not categories:
+    runs = [(start, stop) for start, stop in categories if stop - start > 1]
+    if not runs:
         return x
     x = x.clone()
-    for start, stop in categories:
+    for start, stop in runs:
         indicators = x[:, start:stop]
         offset = -weight * MAX_DEVIATIONS / torch.linalg.vector_norm(1 / scale[start:stop], p)
         unknown = (indicators == 0).all(1, keepdim=True)

@@ -17,6 +17,7 @@ from torch_mcde.inputs import distinct_rows, group_rows, lower_median, to_float6
 PreprocessName = Literal["whiten", "standardize", "none", "robust", "shrunk", "local"]
 
 EXTREME_RANGES = 1e4  # a value this many central ranges out would crush the rest of its column
+WILD_DEVIATION = 30  # times the 95th percentile of a column's deviations
 _RANGE_SAMPLE = 2048  # rows, from which the central range is taken
 
 
@@ -71,7 +72,7 @@ def _fit(x: Tensor, weights: Tensor, kind: str, bounds: Bounds | None, categorie
     scale, flat = _column_scales(sample, kind, reflected)
     indicators = indicator_columns(categories)
     if indicators and kind != "none":
-        scale[indicators] = indicator_scales(sample.center[indicators])
+        scale[indicators] = indicator_scales(sample.center, categories)
         flat[indicators] = False
 
     # Mirrored data are uncorrelated in the reflected columns, and whitening would undo the categories' scales.
@@ -129,11 +130,20 @@ def _column_scales(sample: _Sample, kind: str, reflected: list[int]) -> tuple[Te
         return torch.full_like(scale, root_mean_variance), torch.zeros_like(constant)
     if kind in ("robust", "ranked"):  # the mean absolute deviation from the median, which outliers inflate less
         median = lower_median(sample.rows[sample.weights > 0])
-        scale = sample.weights @ (sample.rows - median).abs_()
+        deviations = (sample.rows - median).abs_()
+        if kind == "ranked":
+            deviations = deviations.minimum(_largest_deviations(deviations))
+        scale = sample.weights @ deviations
 
     above_rounding = 1e-6 * sample.center.abs()
     width_of_constant = (FLAT_WIDTH * scale[~constant].median()).maximum(above_rounding)
     return scale.where(~constant, width_of_constant), constant
+
+
+def _largest_deviations(deviations: Tensor) -> Tensor:
+    """Return what a deviation counts for at most, so that a group of wild values cannot set its column's scale."""
+    usual = deviations.topk(len(deviations) // 20 + 1, dim=0).values[-1]  # the 95th percentile
+    return (WILD_DEVIATION * usual).where(usual > 0, math.inf)
 
 
 def _check_spread(deviation: Tensor, constant: Tensor, reflected: list[int]) -> None:

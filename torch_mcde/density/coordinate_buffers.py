@@ -20,6 +20,7 @@ class Preprocess(Stored):
     rotation: Tensor
     log_det: Tensor
     normal_scores: Tensor  # (2, K, D), or empty
+    is_flat: Tensor  # (D,): `flat` again, for DDP and weight averaging, which copy nothing but tensors
 
     def __init__(self, bounds: Limits | None, boundary: str) -> None:
         super().__init__()
@@ -29,7 +30,7 @@ class Preprocess(Stored):
         self.active: list[int] = []
         self.flat: list[int] = []
         self.categories: Categories = []
-        for name in ("center", "scale", "rotation", "log_det", "normal_scores"):
+        for name in ("center", "scale", "rotation", "log_det", "normal_scores", "is_flat"):
             self.register_buffer(name, torch.empty(0))
 
     @property
@@ -42,6 +43,12 @@ class Preprocess(Stored):
     @property
     def tensors(self) -> list[Tensor]:
         return list(self._buffers.values())  # type: ignore[arg-type]
+
+    def follow_flat_buffer(self) -> None:
+        """Take `active` and `flat` from their buffer, which something else may have written."""
+        is_flat = unwrapped(self.is_flat) > 0.5
+        self.active = (~is_flat).nonzero()[:, 0].tolist()
+        self.flat = is_flat.nonzero()[:, 0].tolist()
 
     def coordinates(self) -> Coordinates:
         """Return a copy of the state."""
@@ -73,7 +80,10 @@ class Preprocess(Stored):
         normal_scores = coordinates.center.new_empty(0)
         if coordinates.normal_scores is not None:
             normal_scores = torch.stack(coordinates.normal_scores)
+        is_flat = torch.zeros_like(coordinates.center)
+        is_flat[coordinates.flat] = 1
         self._assign(
+            is_flat=is_flat,
             normal_scores=normal_scores,
             center=coordinates.center,
             scale=coordinates.scale,

@@ -159,7 +159,7 @@ class FittedDensity:
     def _integrated_log_z(self) -> Tensor:
         if self.is_plain_kde:  # zero, with gradients of zero
             return to_float64(self.log_bandwidth.sum() + self.log_sharpness) * 0
-        return compute_normalizer(self.point_set, self.log_bandwidth, self.log_sharpness).log_z
+        return compute_normalizer(self._normalized_set, self.log_bandwidth, self.log_sharpness).log_z
 
     @property
     def is_plain_kde(self) -> bool:
@@ -249,22 +249,24 @@ class FittedDensity:
 
     def differentiable_in(self, points: Tensor, log_bandwidth: Tensor, log_sharpness: Tensor) -> "FittedDensity":
         """Return a view whose results carry gradients to these tensors, which must equal this view's own."""
-        point_set = self.point_set
         follows_points = points.requires_grad or is_traced(points)
+        view = self
+        if follows_points and self.stand_in is not None:  # Z is then a function of these very points
+            view = FittedDensity(self.point_set, self.log_bandwidth, self.log_sharpness)
         if (follows_points and is_transformed()) or is_traced(log_bandwidth) or is_traced(log_sharpness):
-            self._prepare_integral()
+            _prepare_integral(view)
         if follows_points:
-            point_set = point_set.with_points(points)
-        return replace(
-            self, point_set=point_set, log_bandwidth=_copy(log_bandwidth), log_sharpness=_copy(log_sharpness)
-        )
+            view = replace(view, point_set=view.point_set.with_points(points))
+        return replace(view, log_bandwidth=_copy(log_bandwidth), log_sharpness=_copy(log_sharpness))
 
-    def _prepare_integral(self) -> None:
-        """Draw the normaliser's samples, which a transform of ``torch.func`` could not keep."""
-        with outside_transforms(grad=False):
-            self.normalizer_values()
-            if not self.is_plain_kde:
-                NormalizerMemo().gradients_at(self.point_set, self.log_bandwidth, self.log_sharpness)
+
+def _prepare_integral(fitted: FittedDensity) -> None:
+    """Draw the normaliser's samples, which a transform of ``torch.func`` could not keep."""
+    with outside_transforms(grad=False):
+        fitted.normalizer_values()
+        if not fitted.is_plain_kde:
+            point_set = fitted.stand_in or fitted.point_set
+            NormalizerMemo().gradients_at(point_set, fitted.log_bandwidth, fitted.log_sharpness)
 
 
 def _copy(parameter: Tensor) -> Tensor:

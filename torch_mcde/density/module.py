@@ -67,7 +67,6 @@ class MCDEDensity(TrackedDensity):
     _saved = (*SAVED_OPTIONS, "capacity", "column_names")
 
     _key: Tensor  # by which a compiled graph finds this module
-    _streams = False  # whether `update` has been called, so that the buffers may change their size
 
     def __init__(
         self,
@@ -156,6 +155,7 @@ class MCDEDensity(TrackedDensity):
             >>> MCDEDensity(bandwidth="scott").fit(torch.randn(200, 3)).points.shape
             torch.Size([200, 3])
         """
+        inputs.refuse_transforms("fit")
         x, column_names = numbers_by_name(x)
         rows = inputs.as_rows(x, "x", self.points.device).detach()
         weights = inputs.as_weights(weights, rows)
@@ -194,6 +194,7 @@ class MCDEDensity(TrackedDensity):
         """
         if not self.training:
             return self
+        inputs.refuse_transforms("update")
         if capacity is None:
             capacity = max(self.capacity, len(self.points))
         capacity = inputs.check_count("capacity", capacity, inputs.MIN_ROWS)

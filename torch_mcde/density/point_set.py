@@ -121,7 +121,8 @@ class PointSet:
         same_model = self.options.model == other.options.model
         own = _setup_tensors(self)
         others = _setup_tensors(other)
-        return same_shape and same_model and len(own) == len(others) and all(map(_equal, own, others))
+        same_flat = self.coordinates.flat == other.coordinates.flat
+        return same_shape and same_model and same_flat and len(own) == len(others) and all(map(_equal, own, others))
 
     def _active_part(self, log_bandwidth: Tensor) -> Tensor:
         """Drop the bandwidths of the flat directions."""

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_mcde.core.coordinates import Coordinates
 from torch_mcde.inputs import to_float64
-from torch_mcde.reductions import PreparedPoints, matmul, radius_of_product
+from torch_mcde.reductions import PreparedPoints, radius_of_product, times_constant
 
 MAX_DRIFT = 0.25  # of log h from the unit, before the precision is chosen anew
 MAX_FAR_SHARE = 0.01  # of the points may lie beyond float32's radius, since queries lie where they do
@@ -68,7 +68,7 @@ class Projection:
     def __call__(self, x: Tensor) -> Tensor:
         """Map ``(M, D)`` rows."""
         centered = x - self.center
-        u = centered * self.matrix if self.matrix.ndim == 1 else matmul(centered, self.matrix)
+        u = centered * self.matrix if self.matrix.ndim == 1 else times_constant(centered, self.matrix)
         return u if u.dtype == self.is_active.dtype else u.to(self.is_active.dtype)
 
 

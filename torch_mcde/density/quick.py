@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from torch_mcde.density.fitted import FittedDensity
-from torch_mcde.inputs import outside_inference_mode
+from torch_mcde.inputs import outside_inference_mode, without_autocast
 from torch_mcde.reductions import matmul, radius_of_product
 from torch_mcde.state import Snapshot
 
@@ -86,12 +86,12 @@ class QuickDensity:
         if not snapshot.has_values_and(reach.amax(0, keepdim=True).clamp_min(1)):
             return None
 
-        trains = torch.is_grad_enabled() and (log_bandwidth.requires_grad or log_sharpness.requires_grad)
-        if trains and u.requires_grad:
+        if u.requires_grad:
             return self._in_parameters(u, log_bandwidth, log_sharpness)
         log_prob = self._at_fixed_parameters(u, reach)
-        if trains:  # most such calls only score rows, and never ask for that gradient
-            return _Deferred.apply(_Call(log_prob, self._fitted, self._in_parameters, u), log_bandwidth, log_sharpness)
+        if torch.is_grad_enabled() and (log_bandwidth.requires_grad or log_sharpness.requires_grad):
+            call = _Call(log_prob, self._fitted, self._in_parameters, u)
+            return _Deferred.apply(call, log_bandwidth, log_sharpness)  # most such calls only score rows
         return log_prob
 
     def _at_fixed_parameters(self, u: Tensor, reach: Tensor) -> Tensor:
@@ -105,8 +105,8 @@ class QuickDensity:
         log_h, log_beta = fitted.parameters
         s = (2 * (self._projection.log_unit - log_h)).exp()
         beta = log_beta.exp()
-        log_sums = self._points.log_sums_in_bandwidth(u, s, self._log_w)
-        quadratic = matmul(u * u, self._coefficients(beta * s))
+        log_sums = self._points.differentiable_log_sums(u, s, self._log_w)
+        quadratic = (u * u * self._coefficients(beta * s)).sum(1)
         return (beta * log_sums - quadratic + _offset(fitted, log_h, beta)).to(self._dtype)
 
     def _coefficients(self, beta_s: Tensor | float) -> Tensor:
@@ -147,7 +147,7 @@ class _Deferred(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
         fitted, function, u = ctx.call
         create_graph = torch.is_grad_enabled()
-        with torch.enable_grad():
+        with torch.enable_grad(), without_autocast(grad.device):
             # An optimiser may have moved the parameters since. These have their old values, and lead to them.
             old_values = (fitted.log_bandwidth, fitted.log_sharpness)
             linked = [old + (live - live.detach()) for old, live in zip(old_values, ctx.parameters, strict=True)]

@@ -50,7 +50,8 @@ def append_rows(fitted: FittedDensity, lag: Lag, rows: Tensor, capacity: int) ->
 
     if not _may_lag(fitted):
         return catch_up(longer, lag)
-    if lag.new_rows >= LAG_SHARE * len(point_set.points) or _leave_subspace(fitted, rows):
+    is_due = lag.new_rows >= LAG_SHARE * len(point_set.points)
+    if is_due or _leave_subspace(fitted, rows) or _are_identical(point_set.points):
         longer, lag = catch_up(longer, lag)
         return replace(longer, stand_in=_with_few_samples(longer.point_set)), lag
     if fitted.stand_in is None:
@@ -76,6 +77,11 @@ def _with_few_samples(point_set: PointSet) -> PointSet:
 def _may_lag(fitted: FittedDensity) -> bool:
     """The piecewise interpolations visit all pairs anyway, and must know the copies among the points."""
     return issubclass(INTERPOLATIONS[fitted.options.interpolation], FunctionOfKDE)
+
+
+def _are_identical(points: Tensor) -> bool:
+    """Such rows have no density, and the call that brings them must be the one that says so."""
+    return torch.equal(points[0], points[-1]) and bool((points == points[0]).all())
 
 
 def _leave_subspace(fitted: FittedDensity, rows: Tensor) -> bool:

@@ -55,6 +55,7 @@ class TrackedDensity(Stored):
     known_normalizer: Tensor  # saved, so that a loaded module scores as it did without sampling again
     known_probes: Tensor  # of the density that it belongs to; zeros if it belongs to none
 
+    _streams = False  # whether `update` has been called, so that the buffers change
     _view: _View | None
     _quick: tuple[FittedDensity, QuickDensity | None] | None  # the quick path of that density, if it has one
     _lag: Lag | None  # from an update, until the density has caught up
@@ -102,7 +103,7 @@ class TrackedDensity(Stored):
             raise ValueError(f'{tool} needs interpolation="smooth" or "kde".')
 
     def _tensors(self) -> list[Any]:
-        """Return what the density depends on: its setup, then the points, the weights and the two parameters.
+        """Return what the density depends on: its setup, then its centre, points, weights and two parameters.
 
         Every query asks, and the registries are quicker than a module's attributes.
         """
@@ -111,13 +112,12 @@ class TrackedDensity(Stored):
         parameters = self._parameters
         if "log_bandwidth" not in parameters or "log_sharpness" not in parameters:  # as under a parametrisation
             parameters = {"log_bandwidth": self.log_bandwidth, "log_sharpness": self.log_sharpness}
+        center, *setup = frame.tensors
         main = (buffers["points"], buffers["weights"], parameters["log_bandwidth"], parameters["log_sharpness"])
-        return [buffers["anchor"], *frame.tensors, *main]
+        return [buffers["anchor"], *setup, center, *main]
 
     def _current_density(self) -> FittedDensity:
-        if self._must_catch_up:
-            return self._caught_up()
-        return self._lagging_density()
+        return self._lagging_density() if self.training else self._caught_up()
 
     def _caught_up(self) -> FittedDensity:
         fitted = self._lagging_density()
@@ -147,17 +147,23 @@ class TrackedDensity(Stored):
             fitted = view.fitted.with_parameters(log_bandwidth, log_sharpness)
         else:
             fitted = view.fitted.with_point_set(self._copy_point_set()).with_parameters(log_bandwidth, log_sharpness)
+            was_overwritten = view.of_buffers.is_of(buffers) and not fitted.point_set.has_setup_of(
+                view.fitted.point_set
+            )
+            if self._streams and was_overwritten and self._lag is None:  # with another copy's store, which may lag
+                self._lag = dataclasses.replace(Lag.none_yet(fitted), new_rows=1)
         self._remember(fitted)
         return fitted
 
     def _copy_point_set(self) -> PointSet:
+        self.frame.follow_flat_buffer()
         points, weights, anchor = (unwrapped(x).detach().clone() for x in (self.points, self.weights, self.anchor))
         return PointSet(self.options, points, weights, self.frame.coordinates(), anchor)
 
     def _remember(self, fitted: FittedDensity) -> None:
-        *setup, points, weights, log_bandwidth, log_sharpness = map(unwrapped, self._tensors())
-        of_buffers = Snapshot([points, weights], minor=setup)
-        of_all_tensors = Snapshot([points, weights, log_bandwidth, log_sharpness], minor=setup)
+        *setup, center, points, weights, log_bandwidth, log_sharpness = map(unwrapped, self._tensors())
+        of_buffers = Snapshot([center, points, weights], minor=setup)
+        of_all_tensors = Snapshot([center, points, weights, log_bandwidth, log_sharpness], minor=setup)
         self._view = _View(fitted, _option_values(self), of_buffers, of_all_tensors)
 
     def _quick_log_prob(self, rows: Tensor) -> Tensor | None:
@@ -166,17 +172,21 @@ class TrackedDensity(Stored):
         points, _, log_bandwidth, log_sharpness = tensors[-4:]
         if points.requires_grad or is_forward_mode():
             return None
-        view = self._view
-        is_current = view is not None and view.of_all_tensors.has_marks_of(tensors)
-        if view is None or not is_current or view.option_values != _option_values(self) or self._must_catch_up:
-            self._current_density()
-            view = self._view
-            assert view is not None
 
-        quick = self._quick_density(view.fitted)
-        if quick is None:
-            return None
-        return quick.log_prob(rows, log_bandwidth, log_sharpness, view.of_all_tensors)
+        def attempt(view: _View) -> Tensor | None:
+            quick = self._quick_density(view.fitted)
+            return None if quick is None else quick.log_prob(rows, log_bandwidth, log_sharpness, view.of_all_tensors)
+
+        last = self._view
+        seems_current = last is not None and last.of_all_tensors.has_marks_of(tensors) and not self._must_catch_up
+        if last is not None and seems_current and last.option_values == _option_values(self):
+            log_prob = attempt(last)
+            if log_prob is not None:
+                return log_prob
+
+        self._current_density()
+        assert self._view is not None
+        return None if self._view is last else attempt(self._view)
 
     def _quick_density(self, fitted: FittedDensity) -> QuickDensity | None:
         last = self._quick
@@ -267,7 +277,9 @@ class TrackedDensity(Stored):
         self.hold(other.fitted_density())
         self._assign(**parameters)
         self.to(device)
-        self._lag = other.lag
+        self._streams = True
+        if other.lag is not None:  # the store's growth is in the parameters that are averaged, and must not count again
+            self._lag = dataclasses.replace(other.lag, fitted_size=len(self.points))
 
     # The saved normaliser. It is written by a fit, by eval() and on saving, and read on first use after loading.
 

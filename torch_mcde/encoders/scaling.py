@@ -3,7 +3,13 @@
 import torch
 from torch import Tensor
 
-from torch_mcde.core.categories import Categories, indicator_columns, indicator_scales, place_unknown
+from torch_mcde.core.categories import (
+    Categories,
+    indicator_columns,
+    indicator_scales,
+    place_unknown,
+    with_binary_columns,
+)
 from torch_mcde.state import Stored
 
 _MAX_DEVIATIONS = 1e6  # a wild value must not overflow when squared
@@ -34,10 +40,10 @@ class Scaling(Stored):
             variance = variance.mean()
         std = torch.where(variance > 0, variance.sqrt(), 1)
 
-        self.categories = categories or []
+        self.categories = with_binary_columns(x, categories or []) if x.ndim == 2 else []
         indicators = indicator_columns(self.categories)
         if indicators:
-            std[indicators] = indicator_scales(mean[indicators])
+            std[indicators] = indicator_scales(mean, self.categories)
         dtype = torch.promote_types(x.dtype, torch.float32)
         self._assign(mean=mean.to(dtype), std=std.to(dtype))
 

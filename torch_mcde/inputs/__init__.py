@@ -18,9 +18,11 @@ from torch_mcde.inputs.modes import (
     is_transformed,
     outside_inference_mode,
     outside_transforms,
+    refuse_transforms,
     unwrapped,
     values_are_readable,
     without_autocast,
+    without_saved_tensor_hooks,
 )
 from torch_mcde.inputs.precision import has_float64, lower_median, saturating_cast, to_float64, where_float64_is
 from torch_mcde.inputs.queue import Queue
@@ -64,6 +66,7 @@ __all__ = [
     "lower_median",
     "outside_inference_mode",
     "outside_transforms",
+    "refuse_transforms",
     "rule_or_number",
     "saturating_cast",
     "to_float64",
@@ -71,4 +74,5 @@ __all__ = [
     "values_are_readable",
     "where_float64_is",
     "without_autocast",
+    "without_saved_tensor_hooks",
 ]

@@ -56,6 +56,12 @@ def is_traced(tensor: Tensor) -> bool:
     return unwrapped(tensor) is not tensor or forward_ad.unpack_dual(tensor).tangent is not None
 
 
+def refuse_transforms(what: str) -> None:
+    """Raise inside a transform of `torch.func`, before anything has changed."""
+    if is_transformed():
+        raise RuntimeError(f"{what} has no gradient, and cannot run inside torch.func. Call it outside the transform.")
+
+
 def constant_when_compiled(function: F) -> F:
     """Make `torch.compile` call a function of plain values, and take its result as a constant.
 
@@ -79,9 +85,23 @@ def outside_inference_mode(grad: bool | None = None) -> Iterator[None]:
 
 
 @contextlib.contextmanager
+def without_saved_tensor_hooks() -> Iterator[None]:
+    """Suspend the hooks of `save_on_cpu` or of activation checkpointing, around a graph that is gone at once."""
+    autograd = torch._C._autograd  # noqa: SLF001 (the stack of hooks has no public form)
+    with contextlib.ExitStack() as restore:
+        while hooks := autograd._top_saved_tensors_default_hooks(True):  # noqa: SLF001
+            autograd._pop_saved_tensors_default_hooks()  # noqa: SLF001
+            restore.callback(autograd._push_saved_tensors_default_hooks, *hooks)  # noqa: SLF001
+        yield
+
+
+@contextlib.contextmanager
 def outside_transforms(grad: bool | None = None) -> Iterator[None]:
-    """Leave `torch.func` as well, whose tensors could not be kept at all. Only `unwrapped` ones may come along."""
-    with temporarily_clear_interpreter_stack(), outside_inference_mode(grad):
+    """Leave `torch.func` as well, whose tensors could not be kept at all. Only `unwrapped` ones may come along.
+
+    What is computed here is cached, and so not repeated. Activation checkpointing must therefore not see it.
+    """
+    with temporarily_clear_interpreter_stack(), without_saved_tensor_hooks(), outside_inference_mode(grad):
         yield
 
 

@@ -29,6 +29,8 @@ from torch.utils.data import (
 from torch_mcde.lightning.distributed import all_gather
 from torch_mcde.lightning.limits import MOST_UNANNOUNCED_ROWS, batches_reached, bounded, stream_limit
 
+_MOST_EPOCHS = 100
+
 
 @dataclass(frozen=True)
 class Draws:
@@ -88,8 +90,10 @@ def _drawn_indices(
     if type(sampler) is SequentialSampler and not is_shuffled:
         return range(len(sampler))[: _items_reached(trainer, len(sampler), batch_size, drop_last)]
 
-    first, second = _two_passes(trainer, loader, sampler, batch_size)
-    if is_shuffled or first != second or _may_follow_epoch(sampler):
+    if _may_follow_epoch(sampler):
+        return _over_epochs(trainer, loader, sampler, batch_size)
+    first, second = _passes(trainer, loader, copy.copy(sampler), batch_size, count=2)
+    if is_shuffled or first != second:
         return _distinct(first + second)
     return _distinct(first[: _items_reached(trainer, len(first), batch_size, drop_last)])
 
@@ -119,17 +123,30 @@ def _may_follow_epoch(sampler: Any) -> bool:
     return hasattr(sampler, "set_epoch")
 
 
-def _two_passes(trainer: Trainer, loader: DataLoader, sampler: Any, batch_size: int) -> list[list[Any]]:
-    """List a sampler's items twice, without disturbing it or the random state."""
+def _over_epochs(trainer: Trainer, loader: DataLoader, sampler: Any, batch_size: int) -> list[int]:
+    """Return the indices that a sampler with `set_epoch` draws in the fit's epochs, or in the first hundred."""
+    planned = trainer.max_epochs if (trainer.max_epochs or 0) > 0 else trainer.current_epoch + 1
+    twin = copy.deepcopy(sampler, memo={id(loader.dataset): loader.dataset})  # all but the data
+    indices: set[int] = set()
+    for epoch in range(min(planned or 1, _MOST_EPOCHS)):
+        twin.set_epoch(epoch)
+        [items] = _passes(trainer, loader, twin, batch_size, count=1)
+        indices.update(_distinct(items))
+        if isinstance(loader.dataset, Sized) and len(indices) == len(loader.dataset):
+            break
+    return sorted(indices)
+
+
+def _passes(trainer: Trainer, loader: DataLoader, sampler: Any, batch_size: int, count: int) -> list[list[Any]]:
+    """List a sampler's items several times, without disturbing the random state."""
     if isinstance(sampler, Iterator) and not isinstance(sampler, Sized):
         raise ValueError("The training loader's sampler can be read only once. Pass a list, or a Sampler.")
     limit = _length(sampler, loader)
     if limit is None:
         batches = stream_limit(trainer)
         limit = None if batches is None else batches * batch_size
-    twin = copy.copy(sampler)
     with isolate_rng():
-        return [[_plain(item) for item in bounded(twin, limit, rows_in_item=1)] for _ in range(2)]
+        return [[_plain(item) for item in bounded(sampler, limit, rows_in_item=1)] for _ in range(count)]
 
 
 def _length(sampler: Any, loader: DataLoader) -> int | None:

@@ -54,7 +54,11 @@ def find_rows(batch: Any, input_key: InputKey) -> Rows:
     if isinstance(batch, Tensor | np.ndarray) and not isinstance(input_key, list):
         return torch.as_tensor(batch)
     if isinstance(batch, tuple | list) and batch:
-        return find_rows(batch[_place_of_rows(batch, input_key)], _key_within_item(input_key))
+        if input_key is None and _is_one_list_of_columns(batch):
+            return torch.stack(batch, dim=1)
+        item = batch[_place_of_rows(batch, input_key)]
+        columns = _stack_columns(item) if isinstance(item, list) else None
+        return find_rows(item if columns is None else columns, _key_within_item(input_key))
     if not isinstance(batch, Mapping):
         wanted = "a mapping" if isinstance(input_key, list) else "a tensor, a tuple with one, or a mapping"
         raise ValueError(f"A batch must be {wanted}, not {type(batch).__name__}.")
@@ -77,7 +81,7 @@ def keys_of(x: Rows) -> Tensor:
 
 
 def _place_of_rows(batch: Sequence[Any], input_key: InputKey) -> int:
-    """The rows come first, unless names or indices stand before the only item that could be them."""
+    """The rows come first, unless names, indices or labels stand before the only item that could be them."""
     if isinstance(input_key, int):
         if input_key >= len(batch):
             raise ValueError(f"input_key is {input_key}, but a batch has only {len(batch)} items.")
@@ -90,6 +94,20 @@ def _place_of_rows(batch: Sequence[Any], input_key: InputKey) -> int:
     return wide[0]
 
 
+def _is_one_list_of_columns(batch: Sequence[Any]) -> bool:
+    """A loader makes a `(N,)` tensor of each place in rows that are lists. Two of them may be rows and labels."""
+    if len(batch) < 2 or not all(isinstance(item, Tensor) and item.ndim == 1 for item in batch):
+        return False
+    if all(item.dtype == torch.float64 for item in batch):  # as Python's floats become
+        return len(batch) > 2
+    if len(batch) > 3:  # more than rows, labels and indices
+        raise ValueError(
+            f"A batch is {len(batch)} vectors, as a loader makes of rows that are lists of mixed types. Give the "
+            "rows as tensors or, if each row is one number, give its position as input_key."
+        )
+    return False
+
+
 def _key_within_item(input_key: InputKey) -> InputKey:
     """A position is used up by the tuple. A name belongs to the mapping inside it."""
     return None if isinstance(input_key, int) else input_key
@@ -97,7 +115,7 @@ def _key_within_item(input_key: InputKey) -> InputKey:
 
 def _identifies_rows(item: Any) -> bool:
     if isinstance(item, Tensor):
-        return item.ndim == 1 and not item.is_floating_point()
+        return item.ndim == 1
     return isinstance(item, tuple | list) and all(isinstance(name, str) for name in item)
 
 
@@ -166,7 +184,7 @@ def _stack_columns(items: list[Any]) -> Tensor | None:
 def _find_labels(batch: Any, input_key: InputKey) -> Any:
     if isinstance(batch, Mapping):
         return next((batch[key] for key in _LABEL_KEYS if key in batch and key != input_key), None)
-    if not isinstance(batch, tuple | list):
+    if not isinstance(batch, tuple | list) or (input_key is None and _is_one_list_of_columns(batch)):
         return None
     place = _place_of_rows(batch, input_key)
     if place + 1 == len(batch):

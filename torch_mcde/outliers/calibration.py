@@ -11,7 +11,7 @@ from torch_mcde.inputs import check_share
 
 _TIE_WIDTH = 16  # scores within this many roundings of each other are equal
 DETACHED_SHARE = 0.05  # a larger group is a mode of the data, however far out it lies
-DETACHED_GAP = 2.0  # times the range of all lower scores
+DETACHED_GAP = 1.0  # times the range of all lower scores
 _SLACK = 1e-9  # keeps 0.29 * 100 from counting as 28
 
 
@@ -26,9 +26,9 @@ class Calibration:
 
     Args:
         scores: The ``(n,)`` scores of the reference rows. Higher is more anomalous.
-        may_hold_anomalies: Then the scores above the `detachment` are not those of normal rows. They count as if
-            they were at it, so that a group of anomalies does not raise the threshold above its own members.
-            And a reference row that is scored again gets the flag that it had.
+        may_hold_anomalies: Then the scores above the `detachment` are not those of normal rows, nor is a highest
+            score that a few rows share. They count as lower ones, so that a group of anomalies does not raise the
+            threshold above its own members. And a reference row that is scored again keeps its flag.
     """
 
     def __init__(self, scores: Tensor, may_hold_anomalies: bool = False) -> None:
@@ -37,7 +37,7 @@ class Calibration:
         self.scores = scores.detach()
         self._reference = self.scores
         if may_hold_anomalies:
-            self._reference = self.scores.clamp_max(detachment(self.scores))
+            self._reference = self.scores.clamp_max(detachment(self.scores).minimum(_below_highest_tie(self.scores)))
         self._ranked = _ranked_with_ties(self._reference, may_return=may_hold_anomalies)
 
     def __len__(self) -> int:
@@ -131,14 +131,22 @@ def _count_below(ranked: Tensor, scores: Tensor) -> Tensor:
     return count
 
 
-def detachment(scores: Tensor) -> Tensor:
+def detachment(scores: Tensor, least_gap: float = DETACHED_GAP) -> Tensor:
     """Return a score inside the lowest gap that sets a few high scores far apart from the rest, or else infinity."""
     ranked = scores.sort().values
     top = ranked[-1 - math.floor(DETACHED_SHARE * len(ranked)) :]
     range_below = top[:-1] - ranked[0]
-    is_gap = (top.diff() > DETACHED_GAP * range_below) & (range_below > 0)
-    inside_gaps = (top[:-1] + range_below).where(is_gap, math.inf)
+    is_gap = (top.diff() > least_gap * range_below) & (range_below > 0)
+    inside_gaps = (top[:-1] + least_gap * range_below / 2).where(is_gap, math.inf)
     return torch.cat([inside_gaps, top.new_tensor([math.inf])]).min()
+
+
+def _below_highest_tie(scores: Tensor) -> Tensor:
+    """Return a score just below the highest, if a few rows share that, or else infinity."""
+    is_highest = scores == scores.max()
+    if not 1 < int(is_highest.sum()) <= DETACHED_SHARE * len(scores):
+        return scores.new_tensor(math.inf)
+    return (scores.max() + scores[~is_highest].max()) / 2
 
 
 def _alarms_among(rows: int, alarm_rate: float) -> int:

@@ -5,13 +5,14 @@ The reader is imported only when a data frame or a schema is given.
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
+import numpy as np
 from torch import Tensor
 
 from torch_mcde.core.categories import Categories
-from torch_mcde.density.frames import numbers_by_name
+from torch_mcde.density.frames import are_positions, as_frame, is_named_row, numbers_by_name
 from torch_mcde.inputs import Data, is_frame
 
 if TYPE_CHECKING:
@@ -25,15 +26,19 @@ class Column:
 
     Attributes:
         categories: The names of its 0/1 columns, or None if it is a number.
+        yes_or_no: Whether that number stands for these words.
     """
 
     name: str
     start: int
     stop: int
     categories: Sequence[str] | None = None
+    yes_or_no: bool = False
 
     def value_in(self, row: Tensor) -> float | str:
         """Return this column's number in a row, or the category that has the most weight there."""
+        if self.yes_or_no:
+            return "yes" if float(row[self.start]) >= 0.5 else "no"
         if self.categories is None:
             return float(row[self.start])
         return self.categories[int(row[self.start : self.stop].argmax())]
@@ -87,7 +92,13 @@ def read_for_fit(data: Data, schema: "Schema | None") -> FittedTable:
 
 def read_query(data: Data, schema: "TableSchema | None", names: list[str]) -> Data:
     """Return the numbers of a data frame in the fitted columns. Anything else comes back as it is."""
-    if schema is None or not is_frame(data):
+    if isinstance(data, Tensor):
+        return data
+    if schema is not None and is_named_row(data, [own.name for own in columns_of(schema)]):
+        return read_query(as_frame(data), schema, names)[0]
+    if schema is not None and is_frame(data) and not len(data):
+        return np.empty((0, columns_of(schema)[-1].stop), schema["dtype"])
+    if schema is None or not is_frame(data) or are_positions(names):
         values, _ = numbers_by_name(data, names)
         return values
     return _read_frame(data, schema).values.numpy()
@@ -98,7 +109,7 @@ def describe_columns(names: Sequence[str], schema: "TableSchema | None") -> list
     if schema is None:
         return [Column(name, place, place + 1) for place, name in enumerate(names)]
     return [
-        column if column.categories is not None else Column(names[column.start], column.start, column.stop)
+        column if column.categories is not None else replace(column, name=names[column.start])
         for column in columns_of(schema)
     ]
 
@@ -107,14 +118,16 @@ def columns_of(schema: "TableSchema") -> list[Column]:
     """Return the columns that a table's features came from."""
     from torch_mcde.tables.schema import feature_columns
 
-    return [Column(column.name, column.start, column.stop, column.categories) for column in feature_columns(schema)]
+    features = feature_columns(schema)
+    return [Column(own.name, own.start, own.stop, own.categories, own.yes_or_no) for own in features]
 
 
 def categories_of(schema: "TableSchema | None") -> Categories:
     """Return where the categorical columns stand in a row of numbers."""
     if schema is None:
         return []
-    return [[column.start, column.stop] for column in columns_of(schema) if column.categories is not None]
+    columns = [column for column in columns_of(schema) if column.categories is not None or column.yes_or_no]
+    return [[column.start, column.stop] for column in columns]
 
 
 def _read_frame(data: Data, schema: "TableSchema | None") -> "Table":

@@ -4,9 +4,10 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
-from torch_mcde.core.categories import Categories
+from torch_mcde.core.categories import Categories, with_binary_columns
 from torch_mcde.core.preprocessing import extreme_rows
 from torch_mcde.density import FittedDensity, MCDEDensity
 from torch_mcde.density.fitting import fit_density
@@ -56,12 +57,24 @@ class Defaults:
             return self._fit_table(novelty), method
 
         fit = self._recipe(method)
-        density = fit(self.x.new_ones(len(self.x)))
         if novelty:
-            return density, method
+            return fit(self.x.new_ones(len(self.x))), method
+        if self.are_embeddings:
+            in_doubt = screening.may_hide_under_whitening(self.x, GROUP_SUSPECTS)
+            density = fit(screening.weights_without(in_doubt, self.x))
+            in_groups = torch.zeros_like(in_doubt)  # their members cannot vouch for each other now
+        else:
+            density = fit(self.x.new_ones(len(self.x)))
+            in_groups = screening.least_dense(screening.widened(density), GROUP_SUSPECTS)
         single = screening.highest(screening.own_scores(SCORES[method](density, k)), SINGLE_SUSPECTS)
-        in_groups = screening.least_dense(screening.widened(density), GROUP_SUSPECTS)
         return fit(screening.weights_without(single | in_groups, self.x)), method
+
+    @property
+    def _table_categories(self) -> Categories:
+        """A table's 0/1 columns count as categories, even where no schema says so."""
+        if self.are_embeddings:
+            return self.categories
+        return with_binary_columns(self.x, self.categories)
 
     def _recipe(self, method: str) -> Callable[[Tensor], FittedDensity]:
         """Return the function from weights to a density for this score."""
@@ -72,7 +85,7 @@ class Defaults:
         return lambda weights: self._fit_like(MCDEDensity(), weights)
 
     def _fit_table(self, novelty: bool) -> FittedDensity:
-        density = screening.ranked_density(self.x, self.categories)
+        density = screening.ranked_density(self.x, self._table_categories)
         narrow = TABLE_BANDWIDTH * float(density.log_bandwidth.exp())
         if not novelty:
             suspects = screening.least_dense(density, TABLE_SUSPECTS)
@@ -89,7 +102,7 @@ class Defaults:
         return density.with_bandwidth(NORMAL_TABLE_BANDWIDTH * float(density.log_bandwidth.exp()))
 
     def _fit_like(self, template: MCDEDensity, weights: Tensor) -> FittedDensity:
-        return fit_density(self.x, weights, template.options, categories=self.categories, progress=self.progress)
+        return fit_density(self.x, weights, template.options, categories=self._table_categories, progress=self.progress)
 
 
 def _has_many_like_columns(x: Tensor) -> bool:

@@ -9,6 +9,8 @@ from torch_mcde.outliers import screening
 from torch_mcde.outliers.calibration import detachment
 from torch_mcde.outliers.scores import StationaryScore, StepScore
 
+_LEAST_GAP = 2.0  # a user's density loses rows only on stronger evidence than flags them
+
 
 def method_for(density: MCDEDensity, method: str, novelty: bool) -> str:
     """Return the name of the score to take from this density."""
@@ -25,7 +27,7 @@ def fit_own_density(density: MCDEDensity, x: Tensor, categories: Categories, nov
     weights = x.new_ones(len(x))
     if not novelty:
         scores = screening.own_scores(StationaryScore(screening.ranked_density(x, categories)))
-        weights = screening.weights_without(scores > detachment(scores), x)
+        weights = screening.weights_without(scores > detachment(scores, _LEAST_GAP), x)
     if categories:
         fitted = fit_density(x, weights, density.options, density.frame.support, categories)
         fitted.normalizer_values()  # if the density cannot be normalised, the fit fails

@@ -415,6 +415,7 @@ class OutlierScorer(Stored):
         if torch.compiler.is_exporting():
             self._check_settled()
             return
+        inputs.refuse_transforms("An OutlierScorer")
         present = self._present_score()
         if self._is_remembered(present.density):
             return

@@ -16,8 +16,10 @@ from torch_mcde.core.logspace import systematic_indices
 from torch_mcde.density import FittedDensity, MCDEDensity
 from torch_mcde.density.fitting import fit_density
 from torch_mcde.inputs import MIN_ROWS, group_rows
+from torch_mcde.outliers.calibration import DETACHED_SHARE
 from torch_mcde.outliers.scores import Score, StationaryScore, equal_for_copies
 
+NEAR_COPY_BANDWIDTH = 0.1  # of the median distance; at that distance a row counts as 0.6 copies
 _DISTANCE_SAMPLE = 512  # rows, between which the typical distance is measured
 
 
@@ -40,6 +42,25 @@ def ranked_density(x: Tensor, categories: Categories) -> FittedDensity:
     template = MCDEDensity(bandwidth=1.0, sharpness=1, kernel="exponential", metric="manhattan")
     options = replace(template.options, preprocess="ranked")
     return widened(fit_density(x, x.new_ones(len(x)), options, categories=categories))
+
+
+def may_hide_under_whitening(x: Tensor, far_share: float) -> Tensor:
+    """Return the mask of the rows that should be judged by a density of the others.
+
+    A whitening shrinks the direction of each row that it is fitted to. For one row a score makes up for that, but
+    a few rows that lie together end up amid the rest. So these are the rows that have near copies, unless most rows
+    do, and the ``far_share`` that lie farthest out.
+    """
+    template = MCDEDensity(bandwidth=1.0, sharpness=1, preprocess="none")
+    wide = widened(fit_density(x, x.new_ones(len(x)), template.options))
+    far_out = least_dense(wide, far_share)
+
+    narrow = wide.with_bandwidth(NEAR_COPY_BANDWIDTH * float(wide.log_bandwidth.exp()))
+    near_copies = (len(x) - 1) * (-own_scores(StationaryScore(narrow))).exp()
+    in_small_group = (near_copies > 0.5) & (near_copies < DETACHED_SHARE * len(x))
+    if int(in_small_group.sum()) > len(x) / 2:
+        return far_out
+    return far_out | in_small_group
 
 
 def own_scores(score: Score) -> Tensor:

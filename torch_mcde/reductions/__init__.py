@@ -22,7 +22,7 @@ The kernels' formulas, and the terms `rdist` and `t`, are in `torch_mcde.kernels
 """
 
 from torch_mcde.reductions.backends.choice import BackendName
-from torch_mcde.reductions.backends.torch_tiles.products import matmul
+from torch_mcde.reductions.backends.torch_tiles.products import matmul, times_constant
 from torch_mcde.reductions.dense import dense_log_terms
 from torch_mcde.reductions.distributed import shared
 from torch_mcde.reductions.pairs import ScaledPoints
@@ -40,4 +40,5 @@ __all__ = [
     "matmul",
     "radius_of_product",
     "shared",
+    "times_constant",
 ]

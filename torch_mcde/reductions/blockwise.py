@@ -4,13 +4,14 @@ A derivative of a sum over blocks is the sum of the blocks' derivatives. So the 
 derivative and the batched form of a `BlockSum` are each a `BlockSum` again, which saves nothing but its inputs.
 """
 
-import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from torch_mcde.inputs import without_saved_tensor_hooks
 
 BLOCK_ELEMENTS = 2**19  # of the largest tensor that a block should make
 
@@ -97,7 +98,7 @@ class _Evaluate(torch.autograd.Function):
 
     @staticmethod
     def forward(function: BlockSum, *inputs: Tensor | None) -> Tensors:  # type: ignore[override]
-        with _without_saved_tensor_hooks():
+        with without_saved_tensor_hooks():  # `torch.func.vjp` refuses them
             terms = (function.term(block, *inputs) for block in function.blocks)
             totals = [part.clone() for part in next(terms)]
             for parts in terms:
@@ -150,14 +151,3 @@ def _substituted(tensors: OptionalTensors, indices: Sequence[int], values: Tenso
     for index, value in zip(indices, values, strict=True):
         result[index] = value
     return result
-
-
-@contextlib.contextmanager
-def _without_saved_tensor_hooks() -> Iterator[None]:
-    """Suspend hooks such as `save_on_cpu`. `torch.func.vjp` refuses them, and a block's graph is gone at once."""
-    autograd = torch._C._autograd  # noqa: SLF001 (the stack of hooks has no public form)
-    with contextlib.ExitStack() as restore:
-        while hooks := autograd._top_saved_tensors_default_hooks(True):  # noqa: SLF001
-            autograd._pop_saved_tensors_default_hooks()  # noqa: SLF001
-            restore.callback(autograd._push_saved_tensors_default_hooks, *hooks)  # noqa: SLF001
-        yield

@@ -16,7 +16,7 @@ from torch_mcde.kernels import RadialKernel
 from torch_mcde.reductions import dense
 from torch_mcde.reductions.backends.choice import NUMBA_MIN_PAIRS, prefers_numba
 from torch_mcde.reductions.backends.torch_tiles import float32_radius_of_product
-from torch_mcde.reductions.backends.torch_tiles.products import addmm
+from torch_mcde.reductions.backends.torch_tiles.products import addmm, times_constant
 from torch_mcde.reductions.pairs import FLOAT32_COORDINATE_LIMIT
 
 MAX_PAIRS = 2**23  # all of them are held at once
@@ -73,13 +73,11 @@ class PreparedPoints:
         return torch.add(log_w, self.y_terms.rows, alpha=s)
 
     def log_sums(self, x: Tensor, s: float, offsets: Tensor) -> Tensor:
-        """Return `log Σ_j w_j K + s |x|² / 2` for `(M, D)` queries, differentiable in them."""
+        """Return `log Σ_j w_j K + s |x|² / 2` for `(M, D)` queries, without a gradient."""
         terms = addmm(offsets, x, self._y_transposed, alpha=s)
-        if terms.requires_grad:
-            return terms.logsumexp(1)
-        return terms.amax(1).sub_(terms.log_softmax(1).amax(1))  # the same, from a fused kernel
+        return terms.amax(1).sub_(terms.log_softmax(1).amax(1))  # `logsumexp`, from a fused kernel
 
-    def log_sums_in_bandwidth(self, x: Tensor, s: Tensor, log_w: Tensor) -> Tensor:
-        """Return `log_sums`, differentiable in `s` too."""
-        products = addmm(self.y_terms.rows, x, self._y_transposed)
+    def differentiable_log_sums(self, x: Tensor, s: Tensor, log_w: Tensor) -> Tensor:
+        """Return `log_sums`, with derivatives in the queries and in `s`."""
+        products = times_constant(x, self._y_transposed) + self.y_terms.rows
         return torch.addcmul(log_w, products, s).logsumexp(1)

@@ -38,6 +38,8 @@ def _version_1_to_2(options: dict[str, Any], tensors: dict[str, Tensor]) -> None
     if "log_det" in tensors:  # a density's coordinates
         options["categories"] = []
         tensors["normal_scores"] = tensors["log_det"].new_empty(0)
+        columns = range(len(options["active"]) + len(options["flat"]))
+        tensors["is_flat"] = tensors["log_det"].new_tensor([column in options["flat"] for column in columns])
     if "std" in tensors:  # an autoencoder's scaling
         options["categories"] = []
     if "known_key" in tensors:  # a density

@@ -40,6 +40,10 @@ class Snapshot:
         """Say whether these are the recorded tensors, the minor ones first, and PyTorch knows of no change to them."""
         return _marks(tensors) == self._marks
 
+    def is_of(self, tensors: Sequence[Tensor]) -> bool:
+        """Say whether these are the recorded tensors, changed or not."""
+        return all(own is other for own, other in zip(self._tensors, tensors, strict=True))
+
     def has_values_and(self, condition: Tensor) -> bool:
         """Say whether the values are as they were, and a ``(1,)`` tensor is one, with one wait for the device."""
         return torch.equal(torch.cat([*self._views, condition]), self._values)

@@ -47,12 +47,13 @@ class Stored(nn.Module):
             setattr(self, name, Cached())
 
     def _assign(self, **tensors: Tensor) -> None:
-        """Replace buffers and parameters by copies. A parameter stays the object that an optimiser holds."""
+        """Replace buffers and parameters by copies. One that is trained stays the object that an optimiser holds."""
         with outside_inference_mode(grad=False):
             for name, tensor in tensors.items():
                 old = getattr(self, name)
                 new = tensor.detach().clone(memory_format=torch.contiguous_format)
-                if not isinstance(old, nn.Parameter):
+                is_trained = isinstance(old, nn.Parameter) or (old.requires_grad and old.is_leaf)
+                if not is_trained:
                     setattr(self, name, new.requires_grad_(old.requires_grad))
                 elif old.is_inference() or old.is_meta:
                     setattr(self, name, nn.Parameter(new, old.requires_grad))

@@ -36,6 +36,8 @@ def fit_schema(builder: FeatureBuilder, *, label: str | None, given_ids: list[st
         else:
             role = choose_role(builder.source(name), builder.notes, forced=raw.all_features or name in forced)
 
+        if role is Unused.TEXT and raw.is_frame and len(column.unique()) == 1:  # any other text will be an anomaly
+            role = declared_categories(name, column)
         if isinstance(role, Unused):
             left_out[name] = role
             builder.summary.add(_heading(role), name)

@@ -5,8 +5,12 @@ only read. The CPU then multiplies in float64, at half the speed. A GPU, whose f
 multiplies parts of the numbers that TF32 holds exactly.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
+
+from torch_mcde.inputs import without_autocast
 
 TF32_DROPPED_BITS = 13  # of float32's 23 bits of mantissa
 
@@ -27,6 +31,31 @@ def addmm(addend: Tensor, a: Tensor, b: Tensor, alpha: float = 1) -> Tensor:
     if _may_be_rounded(a):
         return torch.add(addend, matmul(a, b), alpha=alpha)
     return torch.addmm(addend, a, b, alpha=alpha)
+
+
+def times_constant(a: Tensor, constant: Tensor) -> Tensor:
+    """Return `matmul`, with derivatives in `a` that keep their precision too, also if they are taken under autocast."""
+    if a.requires_grad and torch.is_grad_enabled():
+        return _TimesConstant.apply(a, constant)
+    return matmul(a, constant)
+
+
+class _TimesConstant(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(a: Tensor, constant: Tensor) -> Tensor:  # type: ignore[override]
+        with without_autocast(a.device):
+            return matmul(a, constant)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
+        ctx.constant = inputs[1]
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:  # type: ignore[override]
+        with without_autocast(grad.device):
+            return times_constant(grad, ctx.constant.T), None
 
 
 def matmul_by_parts(a: Tensor, b: Tensor) -> Tensor:
