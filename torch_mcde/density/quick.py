@@ -82,7 +82,8 @@ class QuickDensity:
                 return self.log_prob(x, log_bandwidth, log_sharpness, snapshot)
 
         u = self._projection(x)
-        reach = matmul(u * u, self._reach_coefficients)
+        values = u.detach() if u.requires_grad else u
+        reach = matmul(values * values, self._reach_coefficients)
         if not snapshot.has_values_and(reach.amax(0, keepdim=True).clamp_min(1)):
             return None
 
