@@ -2,29 +2,46 @@
 
 import torch
 from torch import Tensor
+from tqdm.auto import tqdm
+
+from torch_mcde.encoders.pretrained import Pretrained, load_pretrained
+
+_PROGRESS_DELAY = 2  # seconds; quicker work shows no bar
+_NO_LIMIT = 1_000_000  # a tokenizer that knows no limit gives a larger number
+_RESERVED_POSITIONS = 2  # RoBERTa's first are not for tokens
 
 
 @torch.no_grad()
-def embed_texts(texts: list[str], model: str, batch_size: int) -> Tensor:
+def embed_texts(texts: list[str], model: str | Pretrained, batch_size: int) -> Tensor:
     """Return the mean of each text's token embeddings in the model's last layer, `(N, D)`.
 
     Args:
-        texts: One that is longer than the model takes is cut short.
-        model: The model's name or folder. Its weights must be safetensors, which hold no code.
+        texts: One that is longer than the model takes is cut short. Equal texts get equal rows.
+        model: The model, or its name or folder.
         batch_size: The number of texts to embed at a time.
     """
-    try:
-        from transformers import AutoModel, AutoTokenizer
-    except ImportError as error:
-        raise ImportError("Text needs transformers: install torch-mcde with its [text] extra.") from error
+    if isinstance(model, str):
+        model = load_pretrained(model)
+    network = model.network
+    if network.main_input_name != "input_ids" or hasattr(network, "vision_model"):
+        raise ValueError(f"{model.identity['name']} is no model for text. Choose a sentence model, or give no name.")
+    if network.config.is_encoder_decoder:
+        network = network.get_encoder()
+    tokenizer = model.tokenizer()
+    tokenizer.pad_token = tokenizer.pad_token or tokenizer.eos_token
+    max_length = tokenizer.model_max_length
+    if max_length > _NO_LIMIT:
+        max_length = getattr(network.config, "max_position_embeddings", _NO_LIMIT) - _RESERVED_POSITIONS
 
-    tokenizer = AutoTokenizer.from_pretrained(model)
-    network = AutoModel.from_pretrained(model, use_safetensors=True)
+    distinct = sorted(dict.fromkeys(texts), key=len)  # a batch of like lengths needs little padding
     embeddings = []
-    for start in range(0, len(texts), batch_size):
-        batch = texts[start : start + batch_size]
-        tokens = tokenizer(batch, padding=True, truncation=True, return_tensors="pt")
-        token_embeddings = network(**tokens).last_hidden_state
-        mask = tokens["attention_mask"].unsqueeze(2)  # 0 for padding
-        embeddings.append((token_embeddings * mask).sum(1) / mask.sum(1))
-    return torch.cat(embeddings)
+    with tqdm(desc="embedding", total=len(distinct), unit="text", delay=_PROGRESS_DELAY) as progress:
+        for start in range(0, len(distinct), batch_size):
+            batch = distinct[start : start + batch_size]
+            tokens = tokenizer(batch, padding=True, truncation=True, max_length=max_length, return_tensors="pt")
+            token_embeddings = network(**tokens).last_hidden_state
+            mask = tokens["attention_mask"].unsqueeze(2)  # 0 for padding
+            embeddings.append((token_embeddings * mask).sum(1) / mask.sum(1).clamp_min(1))
+            progress.update(len(batch))
+    places = {text: place for place, text in enumerate(distinct)}
+    return torch.cat(embeddings)[[places[text] for text in texts]]

@@ -1,52 +1,93 @@
 """The data module for lines of text."""
 
+import dataclasses
+import functools
 from pathlib import Path
+from typing import Any
 
+from torch_mcde.encoders.pretrained import TEXT_MODEL, Identity, Pretrained, load_pretrained
 from torch_mcde.encoders.text import embed_texts
-from torch_mcde.lightning.data.base import RowsDataModule, unnamed_table
-from torch_mcde.tables import Table
+from torch_mcde.lightning.data.base import RowsDataModule
+from torch_mcde.state import FORMAT_VERSION
+from torch_mcde.tables import ReadOptions, Table
+from torch_mcde.tables.texts import read_texts
 
 
 class TextDataModule(RowsDataModule):
-    """The lines of a UTF-8 file, as mean token embeddings of a Hugging Face model. Needs the text extra.
+    """The lines of a file or the cells of a column, as mean token embeddings of a Hugging Face model.
+
+    It needs the `pretrained` extra. A checkpoint records the model's name and revision, and refuses other weights.
 
     Args:
-        path: The texts to fit, one on each line.
+        path: The texts to fit.
         test_path: The texts to score, if they are not the same.
         model: The model's name or folder.
         batch_size: Rows in a batch.
+        column: The column that holds the texts, in any file that `read_table` takes. None takes each line for a text.
+        label: The column that marks anomalies among the texts to score. It serves evaluation only.
+        options: How to read the files, where the reader's guesses are wrong.
 
     Examples:
         >>> data = TextDataModule("normal.txt", test_path="today.txt")  # nothing is read until a loader is asked for
     """
+
+    # Released pickles lack these.
+    column: str | None = None
+    label: str | None = None
+    options: ReadOptions | None = None
+    _fitted_model: Identity | None = None  # of a checkpoint
 
     def __init__(
         self,
         path: str | Path,
         *,
         test_path: str | Path | None = None,
-        model: str = "sentence-transformers/all-MiniLM-L6-v2",
+        model: str = TEXT_MODEL,
         batch_size: int = 64,
+        column: str | None = None,
+        label: str | None = None,
+        options: ReadOptions | None = None,
     ) -> None:
         super().__init__(batch_size)
         self.path = path
         self.test_path = test_path
         self.model = model
+        self.column = column
+        self.label = label
+        self.options = options
+
+    @property
+    def model_identity(self) -> Identity:
+        """The name and the revision of the model, and a hash of its weights."""
+        return self._pretrained.identity
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"format_version": FORMAT_VERSION, "model": self.model_identity, "column": self.column}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._fitted_model = state_dict["model"]
+        if "_pretrained" in vars(self) and self.model_identity != self._fitted_model:
+            self._pretrained = load_pretrained(self.model, self._fitted_model)
+
+    @functools.cached_property
+    def _pretrained(self) -> Pretrained:
+        return load_pretrained(self.model, self._fitted_model)
 
     def _read_train(self) -> Table:
-        return self._read(Path(self.path))
+        return self._read(self.path, self.label if self.test_path is None else None)
 
     def _read_test(self) -> Table:
         if self.test_path is None:
             return self.train_table
-        return self._read(Path(self.test_path))
+        return self._read(self.test_path, self.label)
 
-    def _read(self, path: Path) -> Table:
-        lines = path.read_text(encoding="utf-8-sig").split("\n")
-        text_by_line = {number: line for number, line in enumerate(lines, start=1) if line.strip()}
-        if not text_by_line:
-            raise ValueError(f"{path} holds no text.")
-        texts = list(text_by_line.values())
-        embeddings = embed_texts(texts, self.model, self.batch_size)
-        note = f"each line that is not blank was embedded by {self.model}"
-        return unnamed_table(embeddings, rows=list(text_by_line), ids={"text": texts}, note=note)
+    def _read(self, path: str | Path, label: str | None) -> Table:
+        found = read_texts(Path(path), column=self.column, label=label, options=self.options)
+        embeddings = embed_texts(found.texts, self._pretrained, self.batch_size)
+        source = "line that is not blank" if self.column is None else f"text in {self.column}"
+        return dataclasses.replace(
+            found.table,
+            values=embeddings,
+            names=[str(index) for index in range(embeddings.shape[1])],
+            notes=[f"Each {source} was embedded by {self.model}.", *found.table.notes],
+        )

@@ -48,7 +48,8 @@ def fit_schema(builder: FeatureBuilder, *, label: str | None, given_ids: list[st
     if not features:
         raise Refusal(
             f"the table has no column of numbers or categories among: {listing(list(raw.columns))}.",
-            in_file="Check --separator and --header-row, or give --feature-column.",
+            in_file="Check --separator and --header-row, or give --feature-column. To score a column of text, give "
+            "--backbone --text-column NAME.",
             in_frame="Convert the columns that matter to numbers, or to a categorical type.",
         )
     copied = list(left_out) if raw.is_frame else _copied_columns(given_ids, left_out)

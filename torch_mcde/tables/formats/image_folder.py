@@ -26,15 +26,15 @@ _COLOUR_CHANNELS = 3
 # How the names of Pillow's modes start: one bit, 8 bits, integers and floats.
 _GREY_MODES = ("1", "L", "I", "F")
 
-# The picture that the command writes into a run's folder, and the file by which that folder is known.
-_RUN_PICTURE = "report.png"
+# The pictures that the command writes into a run's folder, and the file by which that folder is known.
+_RUN_PICTURES = ("report.png", "overlays")
 _RUN_SUMMARY = "run.json"
 
 
 def read_image_folder(folder: Path, request: Request, notes: list[str]) -> RawTable:
     """Read the images at any depth of a folder. The columns are each one's `file`, and the `folder` that it is in."""
-    files = _image_files(folder, notes)
-    shape, ranges = _survey(folder, files, notes)
+    files = image_files(folder, notes)
+    shape, ranges = survey(folder, files, notes)
     if request.schema and "image" in request.schema:
         shape = request.schema["image"]
         saved_ranges = USUAL_RANGES if request.schema["version"] == 1 else request.schema.get("ranges", {})
@@ -44,21 +44,29 @@ def read_image_folder(folder: Path, request: Request, notes: list[str]) -> RawTa
     channels, height, width = shape
     images = np.empty((len(files), channels, height, width), np.float32)
     for row, file in enumerate(files):
-        with _open_image(folder, file) as image:
+        with open_image(folder, file) as image:
             images[row] = read_pixels(image, shape, ranges)
     kind = "grey" if channels == _GREY_CHANNELS else "colour"
     notes.append(f"Images were read in {kind}, at {width} x {height} pixels.")
+    note_ranges(ranges, notes)
+    return RawTable(columns=file_columns(files), rows=np.arange(len(files)), images=images, pixel_ranges=ranges)
+
+
+def note_ranges(ranges: PixelRanges, notes: list[str]) -> None:
+    """Say what is black and white in images of 32 bits."""
     for black, white in ranges.values():
         notes.append(f"In 32-bit images, {black:.10g} is black and {white:.10g} is white.")
 
-    columns = {
+
+def file_columns(files: list[Path]) -> dict[str, pa.ChunkedArray]:
+    """Return the columns that describe images: each one's `file`, and the `folder` that it is in."""
+    return {
         "file": _name_column([file.as_posix() for file in files]),
         "folder": _name_column([file.parent.name for file in files]),
     }
-    return RawTable(columns=columns, rows=np.arange(len(files)), images=images, pixel_ranges=ranges)
 
 
-def _image_files(folder: Path, notes: list[str]) -> list[Path]:
+def image_files(folder: Path, notes: list[str]) -> list[Path]:
     """Return the paths of the images that are not hidden, relative to the folder and in order."""
     files = [path.relative_to(folder) for path in folder.rglob("*") if path.is_file()]
     visible = sorted(file for file in files if not _is_hidden(file))
@@ -66,7 +74,7 @@ def _image_files(folder: Path, notes: list[str]) -> list[Path]:
     others = [file for file in visible if file.suffix.lower() not in _SUFFIXES]
     if others:
         notes.append(f"Not scored, as not images: {listing(others)}.")
-    reports = [file for file in images if _is_report_of_a_run(folder / file)]
+    reports = [file for file in images if _is_report_of_a_run(folder, file)]
     if reports:
         notes.append(f"Not scored, as the report of a run: {listing(reports)}.")
         images = [file for file in images if file not in reports]
@@ -75,11 +83,14 @@ def _image_files(folder: Path, notes: list[str]) -> list[Path]:
     return images
 
 
-def _is_report_of_a_run(path: Path) -> bool:
-    if path.name != _RUN_PICTURE:
-        return False
+def _is_report_of_a_run(folder: Path, file: Path) -> bool:
+    pictures = [path for path in (file, *file.parents) if path.name in _RUN_PICTURES]
+    return any(_is_run(folder / path.parent) for path in pictures)
+
+
+def _is_run(folder: Path) -> bool:
     try:
-        return "format_version" in json.loads(path.with_name(_RUN_SUMMARY).read_bytes())
+        return "format_version" in json.loads((folder / _RUN_SUMMARY).read_bytes())
     except (OSError, ValueError, TypeError):
         return False
 
@@ -89,7 +100,7 @@ def _is_hidden(file: Path) -> bool:
 
 
 @contextlib.contextmanager
-def _open_image(folder: Path, file: Path) -> Iterator[Image.Image]:
+def open_image(folder: Path, file: Path) -> Iterator[Image.Image]:
     """Open an image, and name it if it turns out to be damaged."""
     try:
         # Pillow garbles an uncompressed, rotated TIFF that it opens by its path.
@@ -99,14 +110,14 @@ def _open_image(folder: Path, file: Path) -> Iterator[Image.Image]:
         raise ValueError(f"the image {file} cannot be read ({error}). Mend or remove it.") from error
 
 
-def _survey(folder: Path, files: list[Path], notes: list[str]) -> tuple[list[int], PixelRanges]:
+def survey(folder: Path, files: list[Path], notes: list[str]) -> tuple[list[int], PixelRanges]:
     """Return the shape in which the images are read, and black and white for those of 32 bits."""
     sizes = set()
     channels = _GREY_CHANNELS
     extremes: dict[str, list[float]] = {}
     with_frames = []
     for file in files:
-        with _open_image(folder, file) as image:
+        with open_image(folder, file) as image:
             if getattr(image, "is_animated", False):
                 with_frames.append(file)
             sizes.add(upright_size(image))

@@ -50,14 +50,36 @@ def read_pixels(image: Image.Image, shape: list[int], ranges: PixelRanges) -> np
         grey = Image.fromarray(_grey_values(image)).resize((width, height), Image.Resampling.BILINEAR)
         return (np.asarray(grey) - black) / (white - black)
 
-    image = ImageOps.exif_transpose(image)
-    if image.has_transparency_data:
-        background = Image.new("RGBA", image.size, "white")
-        image = Image.alpha_composite(background, image.convert("RGBA"))
-    image = image.convert("L" if channels == 1 else "RGB")
+    image = _upright_on_white(image).convert("L" if channels == 1 else "RGB")
     image = image.resize((width, height), Image.Resampling.BILINEAR)
     channels_last = np.atleast_3d(np.asarray(image))
     return channels_last.transpose(2, 0, 1) / _WHITE_IN_8_BITS
+
+
+def read_full_size(image: Image.Image, ranges: PixelRanges) -> np.ndarray:
+    """Return the image upright and on white, as `(C, H, W)`: in uint8, or in float32 from 0 to 1 if it has more bits."""
+    if image.mode.startswith(("I", "F")):
+        return read_pixels(image, [1, *upright_size(image)], ranges)[None].astype(np.float32)
+    colours = np.array(_upright_on_white(image).convert("RGB"))
+    return colours.transpose(2, 0, 1)
+
+
+def read_mask(image: Image.Image) -> np.ndarray:
+    """Return `(H, W)` booleans: where a mask is brighter than mid-grey or, if it is dark all over, not black."""
+    image = ImageOps.exif_transpose(image)
+    if image.mode.startswith(("I", "F")):
+        return np.asarray(image) > 0
+    values = np.asarray(image.convert("RGB")).max(2)
+    is_bright = values > _WHITE_IN_8_BITS // 2
+    return is_bright if is_bright.any() else values > 0
+
+
+def _upright_on_white(image: Image.Image) -> Image.Image:
+    image = ImageOps.exif_transpose(image)
+    if not image.has_transparency_data:
+        return image
+    background = Image.new("RGBA", image.size, "white")
+    return Image.alpha_composite(background, image.convert("RGBA"))
 
 
 def _grey_values(image: Image.Image) -> np.ndarray:

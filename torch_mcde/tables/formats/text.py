@@ -41,7 +41,7 @@ def read_text(path: Path, request: Request, notes: list[str]) -> RawTable:
 
 def read_gzipped_text(path: Path, request: Request, notes: list[str]) -> RawTable:
     """Read a delimited text file that is compressed with gzip."""
-    return _read(lambda: _gunzip(path), request, notes)
+    return _read(lambda: gunzip(path), request, notes)
 
 
 def _read(load: Callable[[], bytes], request: Request, notes: list[str]) -> RawTable:
@@ -61,7 +61,7 @@ def _read(load: Callable[[], bytes], request: Request, notes: list[str]) -> RawT
     return raw
 
 
-def _gunzip(path: Path) -> bytes:
+def gunzip(path: Path) -> bytes:
     """Unpack a file in chunks, so as to stop at the limit."""
     chunks = []
     size = 0

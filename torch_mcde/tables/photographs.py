@@ -1,0 +1,99 @@
+"""A folder of images that stay on disk, and are read one at a time at their full size."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from torch_mcde.tables.convert.labels import choose_label, read_labels
+from torch_mcde.tables.formats.image_folder import file_columns, image_files, note_ranges, open_image, survey
+from torch_mcde.tables.formats.pixels import read_full_size
+from torch_mcde.tables.raw import RawTable
+from torch_mcde.tables.request import Request
+from torch_mcde.tables.schema import PixelRanges
+from torch_mcde.tables.table import ReadOptions, Table
+
+_PROGRESS_DELAY = 2  # seconds; a quicker check shows no bar
+
+
+@dataclass(frozen=True)
+class Photographs:
+    """The images of a folder, all of which have been found readable.
+
+    Attributes:
+        folder: Where they are.
+        files: Their paths in it, in order.
+        ranges: What is black and white in those of 32 bits.
+        table: Their names, labels and notes. Its `values` have no columns.
+    """
+
+    folder: Path
+    files: list[Path]
+    ranges: PixelRanges
+    table: Table
+
+    def __len__(self) -> int:
+        return len(self.files)
+
+    def __getitem__(self, place: int) -> Tensor:
+        """Read one image as `(C, H, W)`: in uint8, or from 0 to 1 if it has more bits."""
+        with open_image(self.folder, self.files[place]) as image:
+            return torch.from_numpy(read_full_size(image, self.ranges))
+
+
+def find_photographs(
+    folder: Path, *, label: str | None = None, ranges: PixelRanges | None = None, options: ReadOptions | None = None
+) -> Photographs:
+    """List the images at any depth of a folder, and refuse the first that cannot be decoded to its end.
+
+    Args:
+        folder: As for `read_table`.
+        label: The column that marks anomalies, which is usually `folder`.
+        ranges: Those of the images that were fitted.
+        options: Its `anomaly_value` says which labels mark anomalies.
+    """
+    if not folder.exists():
+        raise FileNotFoundError(f"There is no folder {folder}.")
+    if not folder.is_dir():
+        raise ValueError(f"{folder} is a file, but a backbone for images takes a folder of them.")
+    try:
+        return _find(folder, Request(label=label, schema=None, options=options or ReadOptions()), ranges or {})
+    except ValueError as error:
+        raise ValueError(f"{folder}: {error}") from error
+
+
+def _find(folder: Path, request: Request, fitted_ranges: PixelRanges) -> Photographs:
+    notes: list[str] = []
+    files = image_files(folder, notes)
+    raw = RawTable(columns=file_columns(files), rows=np.arange(len(files)))
+    labels = None
+    label = choose_label(raw, request, notes)
+    if label:
+        labels = read_labels(label, raw.columns[label], raw.rows, request.options.anomaly_value, notes)
+
+    _, own_ranges = survey(folder, files, notes)
+    ranges = {mode: fitted_ranges.get(mode, own) for mode, own in own_ranges.items()}
+    note_ranges(ranges, notes)
+    table = Table(
+        values=torch.empty(len(files), 0),
+        names=[],
+        labels=labels,
+        rows=raw.rows.tolist(),
+        ids={"file": raw.columns["file"].to_pylist()},
+        notes=notes,
+        schema=None,
+    )
+    photographs = Photographs(folder, files, ranges, table)
+    _decode_all(photographs)
+    return photographs
+
+
+def _decode_all(photographs: Photographs) -> None:
+    """A file that is cut off still has a sound header, so only decoding tells."""
+    for place, file in enumerate(tqdm(photographs.files, desc="checking", unit="image", delay=_PROGRESS_DELAY)):
+        image = photographs[place]
+        if image.is_floating_point() and not image.isfinite().all():
+            raise ValueError(f"the image {file} holds NaN or infinity. Mend or remove it.")
