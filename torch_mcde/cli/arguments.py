@@ -9,12 +9,18 @@ from typing import Any, Literal
 from torch_mcde.inputs import MIN_ROWS, check_share
 from torch_mcde.tables import ReadOptions
 
-_FITTING = {"encoder", "novelty", "geometry", "max_points", "seed"}
+_FITTING = {"encoder", "novelty", "geometry", "max_points", "seed", "resolution"}
 _READING = [field.name for field in dataclasses.fields(ReadOptions)]
 
 # The arguments that would be ignored, and are therefore refused.
-_NEED_A_FILE = {"run", "label", *_READING}
-_EXCLUDED_BY = {"run": {"config", *_FITTING}, "config": {"file", *_FITTING}}
+_NEED_A_FILE = {"run", "label", "backbone", "text_column", *_READING}
+_EXCLUDED_BY = {
+    "run": {"config", *_FITTING},
+    "config": {"file", *_FITTING},
+    "backbone": {"encoder", "seed"},
+    "text_column": {"resolution", "masks"},
+}
+_NEED_A_BACKBONE = {"resolution", "text_column", "masks"}  # which a saved run or a config may have
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -33,6 +39,10 @@ class DetectArguments:
     geometry: str | None
     max_points: int | Literal["all"] | None
     seed: int | None
+    backbone: str | None  # empty for the default one
+    resolution: int | None
+    text_column: str | None
+    masks: Path | None
     read_options: dict[str, Any]  # only the fields of `ReadOptions` that were given, as a config holds them
 
 
@@ -43,7 +53,9 @@ def parse(args: list[str]) -> DetectArguments:
     )
     _add_main_flags(parser)
     _add_fitting_flags(parser)
+    _add_backbone_flags(parser)
     _add_reading_flags(parser)
+    _keep_released_abbreviations(parser)
 
     values = vars(parser.parse_args(args))
     given = {name for name, value in values.items() if value is not None}
@@ -55,7 +67,7 @@ def parse(args: list[str]) -> DetectArguments:
 
 def _add_main_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("file", nargs="?", type=Path, metavar="FILE", help="a table or a folder of images (default: the digits)")
+    add("file", nargs="?", type=Path, metavar="FILE", help="a table, a folder of images, or text (default: the digits)")
     add("--out", type=Path, metavar="DIR", help="where the results go (default: a new folder in runs/)")
     add("--overwrite", action="store_true", help="replace an earlier run in DIR")
     add("--label", metavar="COLUMN", help="the column that marks anomalies, for evaluation only")
@@ -71,6 +83,26 @@ def _add_fitting_flags(parser: argparse.ArgumentParser) -> None:
     add("--geometry", choices=["euclidean", "cosine"], help="cosine ignores the length of a row")
     add("--max-points", type=_cap, metavar="N", help='the most rows that the density stores, or "all"')
     add("--seed", type=int, help="for the autoencoder's training (default: 0)")
+
+
+def _add_backbone_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("photographs and text").add_argument
+    add(
+        "--backbone",
+        nargs="?",
+        const="",
+        metavar="NAME",
+        help="a Hugging Face model or its folder (without NAME: DINOv2-small for images, MiniLM for text)",
+    )
+    add("--resolution", type=int, metavar="N", help="scale images to the area of N x N pixels (default: 336)")
+    add("--masks", type=Path, metavar="DIR", help="masks of the defects, named after their images, for pixel AUROC")
+    add("--text-column", metavar="COLUMN", help="the column of text to score (default: each line of FILE)")
+
+
+def _keep_released_abbreviations(parser: argparse.ArgumentParser) -> None:
+    """argparse takes any unique start of a flag, and these were unique before `--resolution` and `--masks`."""
+    parser.add_argument("--r", dest="run", type=Path, help=argparse.SUPPRESS)
+    parser.add_argument("--m", "--ma", dest="max_points", type=_cap, help=argparse.SUPPRESS)
 
 
 def _add_reading_flags(parser: argparse.ArgumentParser) -> None:
@@ -97,7 +129,11 @@ def _parsing_of(hint: Any) -> dict[str, Any]:
 def _refuse_ignored(parser: argparse.ArgumentParser, given: set[str]) -> None:
     needing_a_file = given & _NEED_A_FILE
     if needing_a_file and "file" not in given:
-        parser.error(f"{_spelling(min(needing_a_file))} needs a FILE")
+        where = ", which comes before it" if min(needing_a_file) == "backbone" else ""  # or it is taken for NAME
+        parser.error(f"{_spelling(min(needing_a_file))} needs a FILE{where}")
+    needing_a_backbone = given & _NEED_A_BACKBONE
+    if needing_a_backbone and not given & {"backbone", "run", "config"}:
+        parser.error(f"{_spelling(min(needing_a_backbone))} needs --backbone")
     for name, excluded in _EXCLUDED_BY.items():
         clashing = given & excluded
         if name in given and clashing:

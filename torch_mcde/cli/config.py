@@ -1,14 +1,24 @@
 """The data module and the LightningCLI config that the flags of `detect` stand for."""
 
 import math
+from pathlib import Path
 from typing import Any
 
 from torch_mcde.cli.arguments import DetectArguments
-from torch_mcde.lightning.data import DigitsDataModule, RowsDataModule, TableDataModule
+from torch_mcde.encoders.pretrained import IMAGE_MODEL, TEXT_MODEL, full_name
+from torch_mcde.lightning.data import (
+    DigitsDataModule,
+    ImageFolderDataModule,
+    RowsDataModule,
+    TableDataModule,
+    TextDataModule,
+)
 from torch_mcde.tables import ReadOptions
+from torch_mcde.tables.texts import is_named_like_a_table, looks_like_text
 
 _TRAINING_STEPS = 1000
 _MAX_EPOCHS = 100
+_ARRAY_SUFFIXES = (".npy", ".npz", ".pt", ".pth")
 
 Config = dict[str, Any]  # a config or a part of it, as its YAML would hold it
 
@@ -23,11 +33,45 @@ def data_from_flags(args: DetectArguments) -> RowsDataModule:
     """Return the data module of FILE or, without one, of the digits."""
     if args.file is None:
         return DigitsDataModule()
-    return TableDataModule(args.file, label=args.label, options=ReadOptions(**args.read_options))
+    options = ReadOptions(**args.read_options)
+    if args.backbone is None or args.file.suffix.lower() in _ARRAY_SUFFIXES:
+        return _table_data(args, args.file, options)
+    if args.file.is_dir() and args.text_column is None:
+        return ImageFolderDataModule(args.file, label=args.label, options=options)
+
+    if not args.file.exists():
+        raise FileNotFoundError(f"There is no file or folder {args.file}.")
+    if args.text_column is None and is_named_like_a_table(args.file):
+        raise ValueError(f"{args.file} is a table, so --backbone needs its column of text: give --text-column NAME.")
+    if args.resolution is not None:
+        raise ValueError(f"--resolution is for images, but {args.file} is read as text.")
+    model = full_name(args.backbone or TEXT_MODEL)
+    return TextDataModule(args.file, model=model, column=args.text_column, label=args.label, options=options)
+
+
+def _table_data(args: DetectArguments, file: Path, options: ReadOptions) -> TableDataModule:
+    """Read the file at once, and say so if it needs a backbone, or cannot have one."""
+    data = TableDataModule(file, label=args.label, options=options)
+    try:
+        rows = data.train_table.values
+    except ValueError as error:
+        if args.read_options.keys() - {"encoding"} or not looks_like_text(file):
+            raise
+        raise ValueError(
+            f"{file} looks like lines of text, not a table. To find its odd lines, add --backbone. If it is a table, "
+            "give --separator."
+        ) from error
+    if args.backbone is not None and (rows.ndim != 4 or args.text_column is not None):
+        raise ValueError(f"--backbone takes images or text, but {file} holds rows of numbers. Leave it out.")
+    return data
 
 
 def config_from_flags(args: DetectArguments, data: RowsDataModule) -> Config:
     """Return the config that repeats this run. The rows of `data` settle what the flags leave open."""
+    if isinstance(data, TextDataModule):
+        return _text_config(args, data)
+    if args.backbone is not None:
+        return _backbone_config(args, data)
     rows = data.train_table.values
     are_images = rows.ndim == 4
     encoder = args.encoder or ("conv" if are_images else "none")
@@ -39,8 +83,30 @@ def config_from_flags(args: DetectArguments, data: RowsDataModule) -> Config:
         "seed_everything": args.seed or 0,
         "trainer": trainer,
         "model": {"encoder": encoder, "scorer": _scorer_config(args)},
-        "data": _data_config(args),
+        "data": _data_config(args, data),
     }
+
+
+def _text_config(args: DetectArguments, data: TextDataModule) -> Config:
+    scorer = _scorer_config(args)
+    scorer["init_args"].setdefault("geometry", "cosine")  # sentence models are trained for it
+    data_config = _data_config(args, data)
+    data_config["init_args"] |= {"model": data.model, "column": data.column}
+    return {"seed_everything": 0, "model": {"encoder": "none", "scorer": scorer}, "data": data_config}
+
+
+def _backbone_config(args: DetectArguments, data: RowsDataModule) -> Config:
+    if args.geometry is not None:
+        raise ValueError("--geometry cannot be combined with a backbone for images, whose patches all have length 1.")
+    scorer = _scorer_config(args)
+    model = {
+        "encoder": "none",
+        "backbone": full_name(args.backbone or IMAGE_MODEL),
+        "resolution": args.resolution,
+        "max_patches": scorer["init_args"].pop("max_points", "auto"),
+        "scorer": scorer,
+    }
+    return {"seed_everything": 0, "model": model, "data": _data_config(args, data)}
 
 
 def _scorer_config(args: DetectArguments) -> Config:
@@ -55,8 +121,8 @@ def _scorer_config(args: DetectArguments) -> Config:
     return {"class_path": "torch_mcde.OutlierScorer", "init_args": options}
 
 
-def _data_config(args: DetectArguments) -> Config:
+def _data_config(args: DetectArguments, data: RowsDataModule) -> Config:
     if args.file is None:
         return {"class_path": "torch_mcde.lightning.DigitsDataModule", "init_args": {"anomaly": 0}}
     options = {"path": str(args.file.resolve()), "label": args.label, "options": args.read_options or None}
-    return {"class_path": "torch_mcde.lightning.TableDataModule", "init_args": options}
+    return {"class_path": f"torch_mcde.lightning.{type(data).__name__}", "init_args": options}

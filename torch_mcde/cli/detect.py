@@ -1,6 +1,7 @@
 """`torch-mcde detect`: fit, score and report in one step."""
 
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -11,16 +12,21 @@ from torch_mcde.cli.arguments import DetectArguments
 from torch_mcde.cli.config import config_from_flags, data_from_flags
 from torch_mcde.cli.console import print_any_text
 from torch_mcde.cli.lightning_cli import DetectorCLI, default_device
+from torch_mcde.cli.maps import save_maps
 from torch_mcde.cli.staging import staged
-from torch_mcde.lightning import LatentAnomalyDetector, TableDataModule
+from torch_mcde.cli.subject import Subject, subject_for_run, subject_of
+from torch_mcde.lightning import LatentAnomalyDetector, TextDataModule
 from torch_mcde.lightning.batches import concatenate, scoring_batch_size, to_cpu
 from torch_mcde.lightning.data import RowsDataModule
+from torch_mcde.lightning.images import image_key
 from torch_mcde.lightning.scoring import Scores
 from torch_mcde.outliers.row_keys import row_keys
+from torch_mcde.report.findings import Findings
 from torch_mcde.report.gather import gather_findings
+from torch_mcde.report.gather_images import gather_image_findings, overlays_for
 from torch_mcde.report.png import save_png
 from torch_mcde.report.text import describe
-from torch_mcde.tables import ReadOptions, Table, read_table
+from torch_mcde.tables import Table
 
 _PROGRESS_DELAY = 2  # seconds; quicker scoring shows no bar
 
@@ -33,20 +39,24 @@ def detect(args: DetectArguments) -> None:
     if args.run is not None:
         _refuse_to_replace(args.run, out)
 
-    with staged(out, run_folder.FILES, overwrite=args.overwrite) as scratch:
+    names = run_folder.files_to_replace(out)
+    with staged(out, names, overwrite=args.overwrite, optional=run_folder.MAP_FILES) as scratch:
         if args.run is not None and args.file is not None:
-            detector, table = _load(args, args.run, args.file)
+            detector, subject = _load(args, args.run, args.file)
         else:
-            detector, table = _fit(args, scratch, out)
-        result, are_fitted_rows = _score(detector, table)
-        findings = gather_findings(detector, table, result, source=source.name, are_fitted_rows=are_fitted_rows)
+            detector, subject = _fit(args, scratch, out)
+        if detector.inspection is None:
+            result, findings = _examine_rows(detector, subject, source.name)
+        else:
+            result, findings = _examine_images(detector, subject, source.name)
+            save_maps(scratch, subject, result, overlays_for(detector, findings.summary.threshold))
 
-        run_folder.save_scores(scratch / run_folder.SCORES, table, result, findings.reasons)
+        run_folder.save_scores(scratch / run_folder.SCORES, subject.table, result, findings.reasons)
         save_png(findings, scratch / run_folder.PICTURE)
         run_folder.save_summary(scratch / run_folder.SUMMARY, findings.summary)
-        written = [name for name in run_folder.FILES if (scratch / name).exists()]
+        written = [name for name in (*run_folder.FILES, *run_folder.MAP_FILES) if (scratch / name).exists()]
 
-    print_any_text(describe(findings.summary))
+    print_any_text(describe(findings.summary, findings.top_rows))
     print_any_text(f"Saved in {out}: {', '.join(written)}")
 
 
@@ -55,7 +65,7 @@ def _refuse_to_replace(run: Path, out: Path) -> None:
         raise ValueError("--out would replace the saved run that --run names. Choose another folder.")
 
 
-def _fit(args: DetectArguments, scratch: Path, out: Path) -> tuple[LatentAnomalyDetector, Table]:
+def _fit(args: DetectArguments, scratch: Path, out: Path) -> tuple[LatentAnomalyDetector, Subject]:
     """Fit a detector, save it in `scratch` with its config, and return it with the rows to score."""
     if args.config is None:
         data = data_from_flags(args)
@@ -73,11 +83,11 @@ def _fit(args: DetectArguments, scratch: Path, out: Path) -> tuple[LatentAnomaly
     if "encoder" not in cli.model.hparams:
         warnings.warn(_own_encoder_advice(out), stacklevel=1)
 
-    table = data.test_table  # a bad file is refused before the training
+    subject = subject_of(data, cli.model, args.masks)  # a bad file is refused before the training
     cli.trainer.fit(cli.model, datamodule=data)
     cli.trainer.save_checkpoint(scratch / run_folder.CHECKPOINT, weights_only=False)
     (scratch / run_folder.CONFIG).write_text(cli.parser.dump(cli.config, skip_unset=False), encoding="utf-8")
-    return cli.model, table
+    return cli.model, subject
 
 
 def _own_encoder_advice(run: Path) -> str:
@@ -88,20 +98,49 @@ def _own_encoder_advice(run: Path) -> str:
     )
 
 
-def _load(args: DetectArguments, run: Path, file: Path) -> tuple[LatentAnomalyDetector, Table]:
+def _load(args: DetectArguments, run: Path, file: Path) -> tuple[LatentAnomalyDetector, Subject]:
     """Return a saved detector, and the file's rows in the columns that it was fitted on."""
     checkpoint = run_folder.load_checkpoint(run)
     if "encoder" not in checkpoint["hyper_parameters"]:
         raise ValueError(f"{run} cannot be opened. {_own_encoder_advice(run)}")
-    detector = LatentAnomalyDetector(**checkpoint["hyper_parameters"])
+    options = checkpoint["hyper_parameters"]
+    if args.backbone is not None and TextDataModule.__name__ not in checkpoint:
+        if options.get("backbone") is None:
+            raise ValueError(f"{run} was fitted without a backbone. Leave --backbone out, or fit a new run with it.")
+        options["backbone"] = args.backbone or options["backbone"]
+    detector = LatentAnomalyDetector(**options)
     detector.load_state_dict(checkpoint["state_dict"])
     if args.alarm_rate is not None:
         detector.alarm_rate = args.alarm_rate
+    return detector.to(default_device()), subject_for_run(file, args, checkpoint, detector)
 
-    data_state = checkpoint.get(TableDataModule.__name__, {})  # the other data modules have no schema
-    options = ReadOptions(**args.read_options)
-    table = read_table(file, label=args.label, columns=data_state.get("schema"), options=options)
-    return detector.to(default_device()), table
+
+def _examine_rows(detector: LatentAnomalyDetector, subject: Subject, source: str) -> tuple[Scores, Findings]:
+    result, are_fitted_rows = _score(detector, subject.table)
+    findings = gather_findings(detector, subject.table, result, source=source, are_fitted_rows=are_fitted_rows)
+    return result, replace(findings, summary=replace(findings.summary, backbone=subject.text_model))
+
+
+def _examine_images(detector: LatentAnomalyDetector, subject: Subject, source: str) -> tuple[Scores, Findings]:
+    """Score images one at a time. A fitted one does not go through the backbone again."""
+    keys = []
+    results = []
+    for place in tqdm(range(len(subject.images)), desc="scoring", delay=_PROGRESS_DELAY, unit="image"):
+        image = subject.images[place]
+        keys.append(image_key(image))
+        results.append(to_cpu(detector.score(image.unsqueeze(0))))
+    are_fitted_rows = detector.was_fitted_on(torch.tensor(keys))
+    result = to_cpu(detector.fitted_scores()) if are_fitted_rows else concatenate(results)
+    findings = gather_image_findings(
+        detector,
+        subject.table,
+        subject.images,
+        result,
+        source=source,
+        are_fitted_rows=are_fitted_rows,
+        masks=subject.masks,
+    )
+    return result, findings
 
 
 @torch.no_grad()

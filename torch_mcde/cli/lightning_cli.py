@@ -63,7 +63,7 @@ class DetectorCLI(LightningCLI):
         return parser
 
     def _parse_ckpt_path(self) -> None:
-        """Find the checkpoint and take the model's options from it, but for an alarm rate that was given."""
+        """Find the checkpoint and take the model's options from it, but for a given alarm rate or backbone."""
         command = self.config.get("subcommand")
         if command is None:
             return
@@ -77,6 +77,8 @@ class DetectorCLI(LightningCLI):
         options = load_checkpoint(Path(config.ckpt_path))["hyper_parameters"]
         if config.model.alarm_rate is not None:
             del options["alarm_rate"]
+        if config.model.backbone is not None:  # it may have moved, and the detector checks its weights
+            options.pop("backbone", None)
         self.config = self.parser.parse_object({command: {"model": options}}, self.config)
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:

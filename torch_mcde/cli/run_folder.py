@@ -20,8 +20,12 @@ SCORES = "scores.csv"
 PICTURE = "report.png"
 SUMMARY = "run.json"
 FILES = (CHECKPOINT, CONFIG, SCORES, PICTURE, SUMMARY)
+MAPS = "maps.npz"
+OVERLAYS = "overlays/"
+MAP_FILES = (MAPS, OVERLAYS)  # only a run with a backbone for images has them
 
 _KEYS_THAT_NEED_LABELS = ("auroc", "average_precision", "false_alarms", "anomalies_caught")  # left out, never null
+_KEYS_THAT_NEED_A_BACKBONE = ("backbone", "resolution", "pixel_auroc")  # likewise
 
 
 def new_folder(name: str) -> Path:
@@ -32,6 +36,15 @@ def new_folder(name: str) -> Path:
         number += 1
         folder = Path("runs", f"{name}-{number}")
     return folder
+
+
+def files_to_replace(folder: Path) -> tuple[str, ...]:
+    """Return the names that a new run claims in a folder. The maps of an earlier run must not outlive it."""
+    try:
+        has_maps = json.loads((folder / SUMMARY).read_text())["row_shape"] == []
+    except (OSError, ValueError, KeyError, TypeError):
+        has_maps = False
+    return (*FILES, *MAP_FILES) if has_maps else FILES
 
 
 def save_scores(path: Path, table: Table, result: Scores, reasons: dict[int, str] | None = None) -> None:
@@ -49,7 +62,7 @@ def save_scores(path: Path, table: Table, result: Scores, reasons: dict[int, str
 def save_summary(path: Path, summary: Summary) -> None:
     """Write run.json, which also carries the folder's format version."""
     content = {"format_version": FORMAT_VERSION, **dataclasses.asdict(summary)}
-    for key in _KEYS_THAT_NEED_LABELS:
+    for key in (*_KEYS_THAT_NEED_LABELS, *_KEYS_THAT_NEED_A_BACKBONE):
         if content[key] is None:
             del content[key]
     path.write_text(json.dumps(content, indent=2) + "\n")

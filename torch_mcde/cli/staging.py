@@ -8,8 +8,12 @@ from pathlib import Path
 
 
 @contextlib.contextmanager
-def staged(folder: Path, names: Sequence[str], *, overwrite: bool) -> Iterator[Path]:
-    """Give a scratch folder, whose files replace these `names` in `folder` only if the block succeeds."""
+def staged(folder: Path, names: Sequence[str], *, overwrite: bool, optional: Sequence[str] = ()) -> Iterator[Path]:
+    """Give a scratch folder, whose files replace these `names` in `folder` only if the block succeeds.
+
+    A name that ends in a slash is a folder, which is replaced whole. The `optional` names count only if the block
+    writes them.
+    """
     _refuse_earlier_files(folder, names, overwrite)
     if folder.is_file():
         raise NotADirectoryError(f"{folder} is a file, not a folder. Choose another --out.")
@@ -18,6 +22,7 @@ def staged(folder: Path, names: Sequence[str], *, overwrite: bool) -> Iterator[P
     scratch = Path(tempfile.mkdtemp(prefix=".partial-", dir=folder))
     try:
         yield scratch
+        names = [*names, *(name for name in optional if name not in names and (scratch / name).exists())]
         _refuse_earlier_files(folder, names, overwrite)  # another run may have finished meanwhile
         _move_files(scratch, folder, names)
     finally:
@@ -30,13 +35,18 @@ def staged(folder: Path, names: Sequence[str], *, overwrite: bool) -> Iterator[P
 def _refuse_earlier_files(folder: Path, names: Sequence[str], overwrite: bool) -> None:
     for name in names:
         path = folder / name
-        if path.is_dir() or (path.exists() and not overwrite):
+        is_in_the_way = path.is_dir() and not name.endswith("/")
+        if is_in_the_way or (path.exists() and not overwrite):
             raise FileExistsError(f"{path} exists. Choose another --out, or replace it with --overwrite.")
 
 
 def _move_files(scratch: Path, folder: Path, names: Sequence[str]) -> None:
-    for name in names:
-        (folder / name).unlink(missing_ok=True)  # all of them first, so that two runs never mix
+    for name in names:  # all of them first, so that two runs never mix
+        path = folder / name
+        if path.is_dir() and not path.is_symlink():
+            shutil.rmtree(path)
+        else:
+            path.unlink(missing_ok=True)
     for name in names:
         if (scratch / name).exists():
             (scratch / name).replace(folder / name)

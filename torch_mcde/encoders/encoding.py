@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
-from typing import NotRequired, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 import torch
 from torch import Tensor, nn
@@ -23,7 +23,7 @@ def encode(encoder: nn.Module, x: Rows) -> Encoding:
     """Return the latents of `(N, ...)` rows and, from an `Autoencoder`, their reconstruction errors."""
     check_finite(x)
     device = _inputs(x)[0].device
-    with _eval_mode(encoder), torch.autocast(device.type, enabled=False):
+    with eval_mode(encoder), torch.autocast(device.type, enabled=False):
         if isinstance(encoder, Autoencoder):
             assert isinstance(x, Tensor)
             return _encode_and_reconstruct(encoder, _in_dtype_of(encoder, x))
@@ -33,7 +33,7 @@ def encode(encoder: nn.Module, x: Rows) -> Encoding:
 def residuals(autoencoder: Autoencoder, x: Tensor, latents: Tensor | None = None) -> Tensor:
     """Return what the rows' own latents, or these `(N, L)` others, fail to reconstruct, in the shape of `x`."""
     x = _in_dtype_of(autoencoder, x)
-    with _eval_mode(autoencoder):
+    with eval_mode(autoencoder):
         z = autoencoder(x)
         if latents is not None:
             z = latents.to(z.dtype).reshape(z.shape)
@@ -67,12 +67,16 @@ def _encode_and_reconstruct(autoencoder: Autoencoder, x: Tensor) -> Encoding:
     return Encoding(latent=_as_latents(z), error=error)
 
 
-def _run_frozen(module: nn.Module, x: Rows) -> Tensor:
+def call_frozen(module: nn.Module, x: Rows) -> Any:
+    """Return whatever a user's module makes of rows, which it gets in its own dtype."""
     with _without_weight_gradients(module):
         if isinstance(x, Tensor):
-            z = module(_in_dtype_of(module, x))
-        else:
-            z = module(**{name: _in_dtype_of(module, part) for name, part in x.items()})
+            return module(_in_dtype_of(module, x))
+        return module(**{name: _in_dtype_of(module, part) for name, part in x.items()})
+
+
+def _run_frozen(module: nn.Module, x: Rows) -> Tensor:
+    z = call_frozen(module, x)
     if not isinstance(z, Tensor):
         raise ValueError(
             f"The encoder must return a tensor, not {type(z).__name__}. Wrap it in a module that picks or pools one."
@@ -120,7 +124,7 @@ def _without_weight_gradients(module: nn.Module) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _eval_mode(module: nn.Module) -> Iterator[None]:
+def eval_mode(module: nn.Module) -> Iterator[None]:
     """Switch a module to eval mode, and afterwards give each of its parts its own mode back."""
     was_training = {part: part.training for part in module.modules()}
     try:

@@ -17,7 +17,11 @@ from torch_mcde.inputs import outside_inference_mode
 IMAGE_MODEL = "facebook/dinov2-small"
 TEXT_MODEL = "sentence-transformers/all-MiniLM-L6-v2"
 
-_UNUSED_WEIGHTS = ("pooler.", "mask_token", "num_batches_tracked")  # a checkpoint may lack these, and nothing reads them
+_UNUSED_WEIGHTS = (
+    "pooler.",
+    "mask_token",
+    "num_batches_tracked",
+)  # a checkpoint may lack these, and nothing reads them
 _REASON_LENGTH = 200
 
 

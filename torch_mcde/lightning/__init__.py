@@ -16,6 +16,7 @@
 | `precision`, `averaging` | Follow the Trainer's precision, and its weight averaging. |
 | `fitting` | Follows one fit, and fits the density on the training rows' latents. |
 | `scoring` | Turns latents into scores, p-values and flags. |
+| `images`, `image_fitting`, `inspection` | With a backbone: read batches of images, follow the fit, and score. |
 | `evaluation`, `metrics` | Join an epoch's results, and measure them against labels. |
 | `batches` | Joins and selects batches of results. |
 | `distributed` | Exchanges rows between processes. |
@@ -23,7 +24,13 @@
 """
 
 from torch_mcde.encoders import Autoencoder, ConvAutoencoder, MLPAutoencoder, VariationalAutoencoder
-from torch_mcde.lightning.data import DigitsDataModule, FashionMNISTDataModule, TableDataModule, TextDataModule
+from torch_mcde.lightning.data import (
+    DigitsDataModule,
+    FashionMNISTDataModule,
+    ImageFolderDataModule,
+    TableDataModule,
+    TextDataModule,
+)
 from torch_mcde.lightning.detector import LatentAnomalyDetector
 
 __all__ = [
@@ -31,6 +38,7 @@ __all__ = [
     "ConvAutoencoder",
     "DigitsDataModule",
     "FashionMNISTDataModule",
+    "ImageFolderDataModule",
     "LatentAnomalyDetector",
     "MLPAutoencoder",
     "TableDataModule",

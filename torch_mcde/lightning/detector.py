@@ -11,12 +11,16 @@ from torch import Tensor, nn
 
 from torch_mcde.encoders.autoencoders import AUTOENCODERS, Autoencoder, Denoising
 from torch_mcde.encoders.encoding import Encoding, encode
+from torch_mcde.encoders.pretrained import full_name
 from torch_mcde.inputs import check_share
 from torch_mcde.lightning import averaging, ownership, preparation
 from torch_mcde.lightning.evaluation import EvaluatedModule
 from torch_mcde.lightning.fitting import Fit
+from torch_mcde.lightning.image_fitting import ImageFit
+from torch_mcde.lightning.images import ImageFormat
+from torch_mcde.lightning.inspection import Inspection
 from torch_mcde.lightning.optimization import adam_with_cosine_decay, log_loss, step_loss, trainable_weights, zero_loss
-from torch_mcde.lightning.options import check_options
+from torch_mcde.lightning.options import check_backbone_options, check_options
 from torch_mcde.lightning.precision import check_precision, full_precision, round_as_in_fit
 from torch_mcde.lightning.queries import as_batch
 from torch_mcde.lightning.scoring import Scores, Scoring
@@ -38,6 +42,9 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
 
     A batch is a tensor of rows, a tuple (rows, labels, ...) or a mapping. Labels (1 = anomaly) only serve the metrics.
 
+    With a `backbone` nothing trains. The chain runs on the embeddings of the images' patches, an image's score is the
+    mean of its highest 1% of them, and each image gets a map. Batches are then `(N, C, H, W)` images of any size.
+
     Args:
         encoder: The name of a built-in autoencoder, which takes its shape from the data; "none", for rows
             that need no encoding; an `Autoencoder`; or any other module, which is used frozen.
@@ -51,6 +58,13 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
         learning_rate: Adam's first learning rate, which falls to zero along a cosine.
         input_key: The key or position of the rows in a batch, where that is not obvious. A list of keys gives a
             frozen module several inputs, by keyword.
+        backbone: Takes the encoder's place, for images. It is the name or folder of a Hugging Face vision transformer
+            or ResNet, which takes uint8 or pixels from 0 to 1; or a module that returns a feature map `(N, D, h, w)`,
+            or a list or a mapping of them. Of the scorer, only `novelty` and `alarm_rate` then count.
+        resolution: With a backbone, each image is scaled to as many pixels as a square with this side has, and
+            keeps its aspect ratio. The default is 336, but a module of your own gets the images at their own size.
+        max_patches: With a backbone, the most patches to store. `"auto"` takes one in 40, but from 1,000 to 10,000.
+            None stores them all.
 
     Examples:
         >>> from lightning.pytorch import Trainer
@@ -72,7 +86,7 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
     _schema: TableSchema | None = None  # of the table that it was fitted on, by which data frames are read
 
     _derived = ("_fit",)
-    _fit: Fit | None  # from the start of a fit's training, until another state is loaded
+    _fit: Fit | ImageFit | None  # from the start of a fit's training, until another state is loaded
 
     # Passes over the hook of `Stored`: unlike a density, an encoder may run in half precision.
     _apply = LightningModule._apply  # noqa: SLF001
@@ -89,10 +103,14 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
         nll_weight: float = 0.0,
         learning_rate: float = 3e-3,
         input_key: str | int | list[str] | None = None,
+        backbone: str | nn.Module | None = None,
+        resolution: int | None = None,
+        max_patches: int | Literal["auto"] | None = "auto",
     ) -> None:
         super().__init__()
+        check_backbone_options(backbone, encoder=encoder, scorer=scorer, resolution=resolution, max_patches=max_patches)
         check_options(
-            encoder,
+            encoder if backbone is None else "none",
             latent_dim=latent_dim,
             signal=signal,
             alarm_rate=alarm_rate,
@@ -100,7 +118,16 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
             nll_weight=nll_weight,
             input_key=input_key,
         )
-        if isinstance(encoder, nn.Module):
+        if isinstance(backbone, nn.Module):
+            self.save_hyperparameters(ignore=["scorer", "encoder", "backbone"])
+            self._kind = f"{type(backbone).__name__} as a backbone"
+            self.encoder = backbone
+        elif backbone is not None:
+            backbone = full_name(backbone)
+            self.save_hyperparameters(ignore=["scorer"])
+            self._kind = "a pretrained backbone"
+            self.encoder = nn.Identity()
+        elif isinstance(encoder, nn.Module):
             self.save_hyperparameters(ignore=["scorer", "encoder"])
             self._kind = type(encoder).__name__
             self.encoder = encoder
@@ -111,6 +138,7 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
 
         self.scorer = OutlierScorer(novelty=True).requires_grad_(False) if scorer is None else scorer
         self.calibration = FittedSignals()
+        self.inspection = None if backbone is None else Inspection(backbone, resolution, max_patches)
         # Lightning takes no step and saves no checkpoint, and DDP refuses, unless something is trainable.
         self._idle = nn.Parameter(torch.zeros(()))
         self._shape = None
@@ -124,7 +152,9 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
         return self.score(x)["score"]
 
     def encode(self, x: Tensor) -> Tensor:
-        """Return the `(N, L)` latents of `(N, ...)` rows."""
+        """Return the `(N, L)` latents of `(N, ...)` rows or, with a backbone, the `(N, h, w, D)` patch embeddings."""
+        if self.inspection is not None:
+            return torch.stack([self.inspection.patches(image) for image in self._rows(x)])
         return self._encode(x)["latent"]
 
     @torch.no_grad()
@@ -137,13 +167,20 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
 
         Returns:
             A dict of `(N,)` tensors: `score`, `p_value`, `anomaly`, `density` and, with a decoder,
-                `reconstruction`, the mean squared error.
+                `reconstruction`, the mean squared error. With a backbone, `map` is a list with the `(h, w)` scores
+                of each image's patches, which cover the whole image.
         """
         with full_precision(self.device):
+            if self.inspection is not None:
+                self._check_fitted()
+                return self.inspection.new_images(self._rows(x), self.alarm_rate)
             return self._scoring().new_rows(self._encode(x))
 
     def fitted_scores(self) -> Scores:
         """Return the same as `score` for the training rows, each scored and ranked among the others."""
+        if self.inspection is not None:
+            self._check_fitted()
+            return self.inspection.fitted_images(self.alarm_rate)
         return self._scoring().fitted_rows()
 
     def was_fitted_on(self, keys: Tensor) -> bool:
@@ -169,18 +206,28 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
     @property
     def threshold(self) -> float:
         """The score above which a new row is anomalous."""
+        if self.inspection is not None:
+            self._check_fitted()
+            return self.inspection.threshold(self.alarm_rate)
         return self._scoring().threshold()
 
-    def _scoring(self) -> Scoring:
+    def _check_fitted(self) -> None:
         if self._checksum is None:
             raise NotFittedError(_NOT_FITTED)
+
+    def _scoring(self) -> Scoring:
+        self._check_fitted()
         return Scoring(self.scorer, self.calibration, self.hparams["signal"], self.alarm_rate)
 
     def _encode(self, x: Any) -> Encoding:
-        rows = move_data_to_device(self._format().rows(as_batch(x, self._schema)), self.device)
-        return encode(self.encoder, round_as_in_fit(rows, self._precision))
+        return encode(self.encoder, move_data_to_device(self._rows(x), self.device))
+
+    def _rows(self, x: Any) -> Any:
+        return round_as_in_fit(self._format().rows(as_batch(x, self._schema)), self._precision)
 
     def _format(self) -> BatchFormat:
+        if self.inspection is not None:
+            return ImageFormat(self.hparams.get("input_key"), row_shape=[])
         if self._shape is None:
             raise NotFittedError(_NOT_FITTED)
         return BatchFormat(self.hparams.get("input_key"), self._shape)
@@ -225,7 +272,11 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         fit = self._fit or self._start_fit()
         idle_loss = zero_loss([self._idle])
-        if not isinstance(self.encoder, Autoencoder) or not trainable_weights(self.encoder):
+        if (
+            isinstance(fit, ImageFit)
+            or not isinstance(self.encoder, Autoencoder)
+            or not trainable_weights(self.encoder)
+        ):
             self.trainer.should_stop = True
             return idle_loss
 
@@ -235,11 +286,14 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
         log_loss(self, loss, rows=len(x))
         return loss + idle_loss
 
-    def _start_fit(self) -> Fit:
+    def _start_fit(self) -> Fit | ImageFit:
+        self._precision = str(self.trainer.precision)
+        if self.inspection is not None:
+            self._fit = ImageFit(self.trainer, self.hparams.get("input_key"))
+            return self._fit
         self._fit = Fit(self.trainer, self.encoder, self.hparams.get("input_key"), self._shape, self.hparams["holdout"])
         self._shape = self._fit.format.row_shape
         self._schema = self._fit.schema
-        self._precision = str(self.trainer.precision)
         return self._fit
 
     def _build_named_autoencoder(self, shape: list[int] | None) -> None:
@@ -288,8 +342,12 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
         return self._fit.density_is_stale(has_trained=self._checksum is None)
 
     def _refresh_density(self) -> None:
-        if self._fit is not None and self._density_is_stale():
-            self._checksum = None  # until the fit has succeeded
+        if self._fit is None or not self._density_is_stale():
+            return
+        self._checksum = None  # until the fit has succeeded
+        if isinstance(self._fit, ImageFit):
+            self._checksum = self._fit.fit_patches(cast(Inspection, self.inspection), novelty=self.scorer.novelty)
+        else:
             self._checksum = self._fit.fit_density(self.scorer, self.calibration)
 
     def _disown_stale_density(self) -> None:
@@ -313,10 +371,12 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
         if stored_kind != own_kind:
             raise ValueError(
                 f"The stored encoder is {stored_kind}, but this detector's is {own_kind}. A module of your own must "
-                "be passed again: LatentAnomalyDetector.load_from_checkpoint(path, encoder=module)."
+                "be passed again: LatentAnomalyDetector.load_from_checkpoint(path, encoder=module), or backbone=module."
             )
         self._build_named_autoencoder(self._shape)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         outdated = ("_weights", "_fitted_weight_sums", "_holdout", "_outputs")  # of a fit, in earlier pickles
         super().__setstate__({name: value for name, value in state.items() if name not in outdated} | {"_steps": {}})
+        if not hasattr(self, "inspection"):  # in released pickles
+            self.inspection = None

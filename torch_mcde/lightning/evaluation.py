@@ -13,7 +13,7 @@ from torch_mcde.lightning.batches import count_rows, to_cpu
 from torch_mcde.lightning.distributed import all_gather, join_by_index, join_distinct
 from torch_mcde.lightning.metrics import are_anomaly_labels, ranking_metrics
 from torch_mcde.lightning.scoring import Scores
-from torch_mcde.lightning.unpacking import BatchFormat, keys_of
+from torch_mcde.lightning.unpacking import BatchFormat
 
 
 class Predictions(Scores):
@@ -48,7 +48,7 @@ class EvaluatedModule(LightningModule):
 
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Predictions:
         x = self._format().rows(batch)
-        predictions: Predictions = {**self.score(x), "key": keys_of(x)}
+        predictions: Predictions = {**self.score(x), "key": self._format().keys(x)}
         labels = self._format().labels(batch, count=len(predictions["key"]))
         if labels is not None:
             predictions["label"] = labels

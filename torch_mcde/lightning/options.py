@@ -5,8 +5,11 @@ from typing import get_args
 from torch import nn
 
 from torch_mcde.encoders.autoencoders import AUTOENCODERS, Autoencoder
-from torch_mcde.inputs import check_share
+from torch_mcde.encoders.backbones import MIN_RESOLUTION
+from torch_mcde.inputs import MIN_ROWS, check_count, check_share
 from torch_mcde.lightning.unpacking import InputKey
+from torch_mcde.outliers import OutlierScorer
+from torch_mcde.outliers.patches import MaxPatches
 from torch_mcde.outliers.signals import SignalName
 
 
@@ -45,6 +48,40 @@ def check_options(
         raise ValueError(f"holdout must be in [0, 1): {holdout}.")
     if alarm_rate is not None:
         check_share("alarm_rate", alarm_rate)
+
+
+def check_backbone_options(
+    backbone: str | nn.Module | None,
+    *,
+    encoder: str | nn.Module,
+    scorer: OutlierScorer | None,
+    resolution: int | None,
+    max_patches: MaxPatches,
+) -> None:
+    """Refuse options that need a backbone where there is none, and those that a backbone would ignore."""
+    if backbone is None:
+        if resolution is not None or max_patches != "auto":
+            raise ValueError("resolution and max_patches need a backbone.")
+        return
+    if not isinstance(backbone, str | nn.Module) or backbone == "":
+        raise ValueError(f"backbone must be a Hugging Face model's name or folder, or a module: {backbone!r}.")
+    if encoder not in ("mlp", "none"):  # the first is the default
+        raise ValueError("A backbone takes the encoder's place. Give one of the two.")
+    if resolution is not None:
+        check_count("resolution", resolution, MIN_RESOLUTION)
+    if max_patches not in ("auto", None):
+        check_count("max_patches", max_patches, MIN_ROWS)
+    if scorer is not None and not _chooses_everything(scorer):
+        raise ValueError(
+            "With a backbone, only the scorer's novelty and alarm_rate count. Leave its other options as they are, "
+            "and give the detector max_patches in place of max_points."
+        )
+
+
+def _chooses_everything(scorer: OutlierScorer) -> bool:
+    default = OutlierScorer()
+    options = ("chooses_density", "method", "k", "geometry", "max_points", "selection")
+    return all(getattr(scorer, option) == getattr(default, option) for option in options)
 
 
 def _check_input_key(input_key: InputKey, encoder: str | nn.Module) -> None:

@@ -12,13 +12,14 @@ from torch_mcde.outliers.signals import FittedSignals, SignalName, stack_signals
 
 
 class Scores(TypedDict):
-    """What a detector says of N rows. Each entry has the shape `(N,)`."""
+    """What a detector says of N rows. Each tensor has the shape `(N,)`."""
 
     score: Tensor  # higher is more anomalous
     p_value: Tensor
     anomaly: Tensor  # True where the p-value is at most the alarm rate
     density: Tensor  # the scorer's score of the latents
     reconstruction: NotRequired[Tensor]  # the mean squared error, where there is a decoder
+    map: NotRequired[list[Tensor]]  # with a backbone, the (h, w) scores of each image's patches
 
 
 @dataclass(frozen=True)

@@ -106,8 +106,8 @@ class StreamSource:
         return twin
 
 
-def find_source(trainer: Trainer, loader: Any) -> IndexedSource | StreamSource:
-    """Choose how to read a training loader."""
+def find_source(trainer: Trainer, loader: Any, *, keeps_batch_size: bool = False) -> IndexedSource | StreamSource:
+    """Choose how to read a training loader. Small batches are made larger, unless it `keeps_batch_size`."""
     if isinstance(loader, list | tuple | Mapping | CombinedLoader):
         raise ValueError("The detector trains on one loader. Join several data sets with a ConcatDataset.")
     if isinstance(loader, Iterator) and sized_len(loader) is None:
@@ -119,7 +119,7 @@ def find_source(trainer: Trainer, loader: Any) -> IndexedSource | StreamSource:
         limit = stream_limit(trainer) if length is None else batches_reached(trainer, length)
         return StreamSource(loader, limit)
     batch_size = draws.batch_size or 1
-    if loader.batch_sampler is not None and not _rows_may_depend_on_batch(trainer, loader):
+    if not keeps_batch_size and loader.batch_sampler is not None and not _rows_may_depend_on_batch(trainer, loader):
         batch_size = max(batch_size, _QUICK_BATCH_SIZE)
     return IndexedSource(loader, draws, batch_size)
 

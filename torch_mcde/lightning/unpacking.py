@@ -41,6 +41,10 @@ class BatchFormat:
             raise ValueError(f"The detector takes rows of shape {self.row_shape}, not {list(x.shape[1:])}.")
         return x
 
+    def keys(self, x: Rows) -> Tensor:
+        """Return the `(N,)` keys by which training rows are known again."""
+        return keys_of(x)
+
     def labels(self, batch: Any, count: int) -> Tensor | None:
         """Return the `(count,)` labels of a batch, unless what stands in their place is not a number for each row."""
         labels = _as_tensor(_find_labels(batch, self.input_key))

@@ -19,7 +19,7 @@ from torch_mcde.outliers.defaults import Defaults
 from torch_mcde.outliers.explanations import Explanation, NormalPoints, explain
 from torch_mcde.outliers.own_density import fit_own_density, method_for
 from torch_mcde.outliers.scores import SCORES, MethodName, Score, equal_for_copies
-from torch_mcde.outliers.selection import select_rows
+from torch_mcde.outliers.selection import SelectionName, select_rows
 from torch_mcde.state import NotFittedError, Snapshot, Stored, version_1
 
 if TYPE_CHECKING:
@@ -47,7 +47,8 @@ class OutlierScorer(Stored):
             get no weight, so that they vouch neither for themselves nor for rows like them.
         alarm_rate: The share of normal rows that `predict` flags. It can be changed after the fit.
         geometry: ``"cosine"`` scales each row to unit length first.
-        max_points: Above this many rows, a random subset is stored. None stores them all.
+        max_points: Above this many rows, a subset is stored. None stores them all.
+        selection: That subset is ``"random"``, or a ``"coreset"``: each next row is the farthest from those chosen.
 
     Attributes:
         density: The fitted `MCDEDensity`.
@@ -59,7 +60,7 @@ class OutlierScorer(Stored):
     """
 
     _saved = (
-        *("method", "k", "novelty", "alarm_rate", "geometry", "max_points"),
+        *("method", "k", "novelty", "alarm_rate", "geometry", "max_points", "selection"),
         *("chooses_density", "fitted_method", "column_names", "schema", "screened", "calibrated", "scored_k"),
     )
     _derived = ("_score", "_snapshot")
@@ -82,10 +83,12 @@ class OutlierScorer(Stored):
         alarm_rate: float = 0.01,
         geometry: GeometryName = "euclidean",
         max_points: int | None = 50_000,
+        selection: SelectionName = "random",
     ) -> None:
         super().__init__()
         inputs.check_choice("method", method, get_args(MethodName))
         inputs.check_choice("geometry", geometry, get_args(GeometryName))
+        inputs.check_choice("selection", selection, get_args(SelectionName))
         if not isinstance(density, MCDEDensity | None):
             raise ValueError(f"density must be an MCDEDensity or None (got {type(density).__name__}).")
         self.chooses_density = density is None
@@ -96,6 +99,7 @@ class OutlierScorer(Stored):
         self.alarm_rate = inputs.check_share("alarm_rate", alarm_rate)
         self.geometry = geometry
         self.max_points = None if max_points is None else inputs.check_count("max_points", max_points, inputs.MIN_ROWS)
+        self.selection = selection
 
         self.fitted_method = ""
         self.column_names: list[str] = []
@@ -133,7 +137,7 @@ class OutlierScorer(Stored):
         table = read_for_fit(x, columns)
         rows = self._in_geometry(inputs.as_rows(table.values, "x", self.density.points.device).detach())
         table.check_width(rows.shape[1])
-        stored, others = select_rows(rows, self.max_points, self.density.seed)
+        stored, others = select_rows(rows, self.max_points, self.density.seed, self.selection)
         if self.k is not None and self.method == "local":
             inputs.check_neighbors(self.k, len(stored))
         if len(others):

@@ -2,4 +2,7 @@
 
 `gather` and `reasons` ask the detector for all that a report shows, as the plain data of `findings`. `text`
 and `png` render that data, and know nothing of the detector. Another format is one more file like them.
+
+With a backbone, `gather_images` takes the place of `gather`. `overlays` draws maps over images, and `pixel_auroc`
+measures them against masks.
 """

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torch_mcde.encoders.pretrained import Identity
+
 TOP_ROWS = 10  # the highest-scoring rows that a report shows one by one
 
 
@@ -13,7 +15,7 @@ class Summary:
 
     source: str  # the name of the file, folder or config
     rows: int
-    row_shape: list[int]
+    row_shape: list[int]  # empty for images that went through a backbone, whose shapes may differ
     notes: list[str]  # what the reader did with the file
     encoder: str
     fitted_rows: int
@@ -29,6 +31,14 @@ class Summary:
     average_precision: float | None = None
     false_alarms: int | None = None  # the flagged rows that are labelled normal; these two need labels
     anomalies_caught: int | None = None  # the flagged rows that are labelled anomalous
+    backbone: Identity | None = None  # the pretrained model, for images or text
+    resolution: int | None = None  # at which a backbone saw the images
+    pixel_auroc: float | None = None  # this needs masks
+
+    @property
+    def unit(self) -> str:
+        """What the rows are called."""
+        return "rows" if self.row_shape else "images"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,9 +49,10 @@ class TopRow:
     ids: dict[str, str]  # its cells in the input's id columns
     score: float
     flagged: bool
-    reason: str | None  # None where the columns cannot be named
-    image: np.ndarray | None  # (H, W) or (H, W, 3), in [0, 1] on a scale that the top rows share
-    error_map: np.ndarray | None  # (H, W), an autoencoder's absolute residuals of the image
+    reason: str | None = None  # None where the columns cannot be named
+    image: np.ndarray | None = None  # (H, W) or (H, W, 3), in [0, 1] on a scale that the top rows share
+    error_map: np.ndarray | None = None  # (H, W), an autoencoder's absolute residuals of the image
+    overlay: np.ndarray | None = None  # (H, W, 3), the image under a backbone's map
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,5 +82,5 @@ class Findings:
     flagged: np.ndarray  # (N,)
     reasons: dict[int, str]  # for the highest rows of a table, by their places in `scores`
     top_rows: list[TopRow]  # the highest first
-    row_map: RowMap
+    row_map: RowMap | None  # None with a backbone, where an image is many points
     roc_curve: RocCurve | None

@@ -1,6 +1,7 @@
-"""From a detector and its scores to `Findings`. Only this file and `reasons` touch the detector."""
+"""From a detector and its scores to `Findings`. Only this file, `gather_images` and `reasons` touch the detector."""
 
 import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -38,8 +39,8 @@ def gather_findings(
         are_fitted_rows: Whether `result` is the detector's `fitted_scores()`.
     """
     explained = min(max(int(result["anomaly"].sum()), TOP_ROWS), _MAX_EXPLAINED_ROWS)
-    reasons = reasons_for(detector, table, _highest(result, explained).tolist())
-    summary = _summary(detector, table, result, source, are_fitted_rows)
+    reasons = reasons_for(detector, table, highest_places(result, explained).tolist())
+    summary = summary_of(_fit_figures(detector, result, are_fitted_rows), detector.alarm_rate, table, result, source)
     return Findings(
         summary=summary,
         scores=result["score"].double().numpy(),
@@ -47,11 +48,11 @@ def gather_findings(
         reasons=reasons,
         top_rows=_top_rows(detector, table, result, reasons),
         row_map=_row_map(detector, table, result),
-        roc_curve=_roc_curve(table, result, summary),
+        roc_curve=roc_curve_of(table, result, summary),
     )
 
 
-def _highest(result: Scores, count: int) -> Tensor:
+def highest_places(result: Scores, count: int) -> Tensor:
     """Return the places of the rows with the highest scores, the highest first."""
     return result["score"].argsort(descending=True, stable=True)[:count]
 
@@ -59,18 +60,39 @@ def _highest(result: Scores, count: int) -> Tensor:
 # The summary
 
 
-def _summary(
-    detector: LatentAnomalyDetector, table: Table, result: Scores, source: str, are_fitted_rows: bool
-) -> Summary:
+@dataclass(frozen=True, kw_only=True)
+class FitFigures:
+    """The fields of `Summary` that come from the detector. The threshold may be infinite."""
+
+    encoder: str
+    fitted_rows: int
+    calibration_rows: int
+    stored_points: int
+    max_points: int | None
+    threshold: float
+
+
+def _fit_figures(detector: LatentAnomalyDetector, result: Scores, are_fitted_rows: bool) -> FitFigures:
     held_out = detector.calibration.held_out
     if are_fitted_rows:  # those are ranked among themselves
         calibration = Calibration(result["score"], may_hold_anomalies=detector.scorer.screened)
         threshold = calibration.own_threshold(detector.alarm_rate)
-        calibration_rows = len(table.values)
+        calibration_rows = len(result["score"])
     else:
         threshold = detector.threshold
         calibration_rows = int(held_out.sum())
+    return FitFigures(
+        encoder=detector.hparams.get("encoder", type(detector.encoder).__name__),
+        fitted_rows=len(held_out),
+        calibration_rows=calibration_rows,
+        stored_points=len(detector.scorer.density.points),
+        max_points=detector.scorer.max_points,
+        threshold=threshold,
+    )
 
+
+def summary_of(fit: FitFigures, alarm_rate: float, table: Table, result: Scores, source: str) -> Summary:
+    """Return the figures of a run."""
     labelled_anomalies = None
     false_alarms = None
     anomalies_caught = None
@@ -87,15 +109,15 @@ def _summary(
         rows=len(table.values),
         row_shape=list(table.values.shape[1:]),
         notes=table.notes,
-        encoder=detector.hparams.get("encoder", type(detector.encoder).__name__),
-        fitted_rows=len(held_out),
-        calibration_rows=calibration_rows,
-        stored_points=len(detector.scorer.density.points),
-        max_points=detector.scorer.max_points,
-        alarm_rate=detector.alarm_rate,
-        threshold=threshold if math.isfinite(threshold) else None,
+        encoder=fit.encoder,
+        fitted_rows=fit.fitted_rows,
+        calibration_rows=fit.calibration_rows,
+        stored_points=fit.stored_points,
+        max_points=fit.max_points,
+        alarm_rate=alarm_rate,
+        threshold=fit.threshold if math.isfinite(fit.threshold) else None,
         flagged=int(result["anomaly"].sum()),
-        highest_rows=[table.rows[place] for place in _highest(result, _SUMMARY_ROWS).tolist()],
+        highest_rows=[table.rows[place] for place in highest_places(result, _SUMMARY_ROWS).tolist()],
         labelled_anomalies=labelled_anomalies,
         auroc=metrics.get("auroc"),
         average_precision=metrics.get("average_precision"),
@@ -104,7 +126,8 @@ def _summary(
     )
 
 
-def _roc_curve(table: Table, result: Scores, summary: Summary) -> RocCurve | None:
+def roc_curve_of(table: Table, result: Scores, summary: Summary) -> RocCurve | None:
+    """Return the ROC curve, where there are labels of both classes."""
     if table.labels is None or summary.auroc is None:
         return None
     false_positive_rate, true_positive_rate = roc_curve(result["score"], table.labels)
@@ -115,7 +138,7 @@ def _roc_curve(table: Table, result: Scores, summary: Summary) -> RocCurve | Non
 
 
 def _top_rows(detector: LatentAnomalyDetector, table: Table, result: Scores, reasons: dict[int, str]) -> list[TopRow]:
-    places = _highest(result, TOP_ROWS).tolist()
+    places = highest_places(result, TOP_ROWS).tolist()
     images: dict[int, np.ndarray] = {}
     error_maps: dict[int, np.ndarray] = {}
     if table.values.ndim == 4:
@@ -125,17 +148,24 @@ def _top_rows(detector: LatentAnomalyDetector, table: Table, result: Scores, rea
             errors = residuals(detector.encoder, x.to(detector.device)).abs().mean(1)
             error_maps = dict(zip(places, errors.cpu().numpy(), strict=True))
     return [
-        TopRow(
-            row=table.rows[place],
-            ids={name: cells[place] for name, cells in table.ids.items()},
-            score=float(result["score"][place]),
-            flagged=bool(result["anomaly"][place]),
+        replace(
+            top_row(table, result, place),
             reason=reasons.get(place),
             image=images.get(place),
             error_map=error_maps.get(place),
         )
         for place in places
     ]
+
+
+def top_row(table: Table, result: Scores, place: int) -> TopRow:
+    """Return a row without its reason and pictures."""
+    return TopRow(
+        row=table.rows[place],
+        ids={name: cells[place] for name, cells in table.ids.items()},
+        score=float(result["score"][place]),
+        flagged=bool(result["anomaly"][place]),
+    )
 
 
 def _viewable_images(x: Tensor) -> np.ndarray:
@@ -151,7 +181,7 @@ def _viewable_images(x: Tensor) -> np.ndarray:
 
 def _row_map(detector: LatentAnomalyDetector, table: Table, result: Scores) -> RowMap:
     shuffled = torch.randperm(len(table.values), generator=torch.Generator().manual_seed(0))
-    places = torch.cat([shuffled[:_MAX_MAPPED_ROWS], _highest(result, TOP_ROWS)]).unique()
+    places = torch.cat([shuffled[:_MAX_MAPPED_ROWS], highest_places(result, TOP_ROWS)]).unique()
     batches = table.values[places].split(_MAP_BATCH_SIZE)
     latents = torch.cat([detector.encode(x).cpu() for x in batches]).double()
     std = latents.std(0, correction=0)

@@ -55,18 +55,18 @@ def _draw(findings: Findings) -> Figure:
     summary = findings.summary
     figure = Figure(figsize=(13, 7.5), layout="constrained")
     source = one_line(summary.source, _SOURCE_WIDTH)
-    figure.suptitle(f"{source}: {summary.flagged:,} of {summary.rows:,} rows flagged", size=15)
+    figure.suptitle(f"{source}: {summary.flagged:,} of {summary.rows:,} {summary.unit} flagged", size=15)
     grid = figure.add_gridspec(2, height_ratios=[4, 3])
     upper = figure.add_subfigure(grid[0])
     lower = figure.add_subfigure(grid[1])
 
-    if findings.roc_curve is None:
-        scores_axes, map_axes = upper.subplots(1, 2)
-    else:
-        scores_axes, map_axes, roc_axes = upper.subplots(1, 3)
-        _draw_roc_curve(roc_axes, findings.roc_curve, summary.auroc)
-    _draw_histogram(scores_axes, findings.scores, findings.flagged, summary.threshold)
-    _draw_map(map_axes, findings.row_map)
+    panel_count = 1 + (findings.row_map is not None) + (findings.roc_curve is not None)
+    panels = iter(upper.subplots(1, panel_count, squeeze=False)[0])
+    _draw_histogram(next(panels), findings.scores, findings.flagged, summary.threshold)
+    if findings.row_map is not None:
+        _draw_map(next(panels), findings.row_map)
+    if findings.roc_curve is not None:
+        _draw_roc_curve(next(panels), findings.roc_curve, summary.auroc)
 
     if findings.top_rows[0].image is None:
         _draw_top_rows(lower.subplots(), findings.top_rows)
@@ -178,6 +178,13 @@ def _draw_top_images(figure: SubFigure, rows: list[TopRow]) -> None:
     for axes, row in zip(grid[0], rows, strict=False):
         axes.imshow(row.image, cmap="gray", vmin=0, vmax=1)
         axes.set_title(_caption(row), size=9, color=_text_color(row))
+
+    overlays = [row.overlay for row in rows if row.overlay is not None]
+    if overlays:
+        figure.suptitle("Highest scores, and below them where each is odd")
+        for axes, overlay in zip(grid[1], overlays, strict=False):
+            axes.imshow(overlay)
+        return
 
     error_maps = [row.error_map for row in rows if row.error_map is not None]
     if not error_maps:

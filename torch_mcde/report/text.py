@@ -1,13 +1,26 @@
 """The summary of a run, for the terminal."""
 
-from torch_mcde.report.findings import Summary
+from collections.abc import Sequence
+
+from torch_mcde.report.findings import Summary, TopRow
 
 _NOTE_WIDTH = 500
+_NAME_WIDTH = 100
+_REVISION_LENGTH = 7  # as git shortens one
 
 
-def describe(summary: Summary) -> str:
-    """Put the figures of a run into a few lines."""
-    lines = [*_input(summary), *_fit(summary), *_alarms(summary), *_outcomes(summary), *_quality(summary)]
+def describe(summary: Summary, top_rows: Sequence[TopRow] = ()) -> str:
+    """Put the figures of a run into a few lines. With a backbone, the files or texts of the top rows are named."""
+    lines = [
+        *_input(summary),
+        *_fit(summary),
+        *_alarms(summary),
+        *_highest(summary, top_rows),
+        *_outcomes(summary),
+        *_quality(summary),
+    ]
+    if summary.pixel_auroc is not None:
+        lines.append(f"Pixel AUROC {summary.pixel_auroc:.4f}.")
     return "\n".join(lines)
 
 
@@ -22,22 +35,37 @@ def one_line(text: str, width: int) -> str:
 def _input(summary: Summary) -> list[str]:
     size = " x ".join(str(side) for side in summary.row_shape)
     notes = [f"  {one_line(note, _NOTE_WIDTH)}" for note in summary.notes]
+    if not summary.row_shape:
+        return [f"Scored {summary.rows:,} images.", *notes]
     return [f"Scored {summary.rows:,} rows of size {size}.", *notes]
 
 
 def _fit(summary: Summary) -> list[str]:
-    lines = [f"Fitted on {summary.fitted_rows:,} rows (encoder: {summary.encoder})."]
+    lines = [f"Fitted on {summary.fitted_rows:,} {summary.unit} ({_model(summary)})."]
+    if not summary.row_shape:
+        lines.append(f"The chain runs on {summary.stored_points:,} of their patches.")
     cap = summary.max_points
     if cap is not None and summary.fitted_rows > cap:
         lines.append(f"The density stores at most {cap:,} of them, a random sample; --max-points lifts this cap.")
     return lines
 
 
+def _model(summary: Summary) -> str:
+    if summary.backbone is None:
+        return f"encoder: {summary.encoder}"
+    parts = [f"backbone: {one_line(summary.backbone['name'], _NOTE_WIDTH)}"]
+    if summary.backbone["revision"] is not None:
+        parts.append(f"revision {one_line(summary.backbone['revision'][:_REVISION_LENGTH], _REVISION_LENGTH)}")
+    if summary.resolution is not None:
+        parts.append(f"resolution {summary.resolution}")
+    return ", ".join(parts)
+
+
 def _alarms(summary: Summary) -> list[str]:
     rate = f"{100 * summary.alarm_rate:g}%"
     if summary.threshold is None:
         alarms = (
-            f"Nothing is flagged: {summary.calibration_rows:,} rows are too few to set a threshold for an "
+            f"Nothing is flagged: {summary.calibration_rows:,} {summary.unit} are too few to set a threshold for an "
             f"alarm rate of {rate}. Go by the scores, or raise --alarm-rate."
         )
     else:
@@ -45,15 +73,23 @@ def _alarms(summary: Summary) -> list[str]:
         alarms = (
             f"Flagged {summary.flagged:,} ({share:.1%}), with scores above {summary.threshold:.4g} (alarm rate {rate})."
         )
+    return [alarms]
+
+
+def _highest(summary: Summary, top_rows: Sequence[TopRow]) -> list[str]:
     highest = ", ".join(str(row) for row in summary.highest_rows)
-    return [alarms, f"Highest scores: rows {highest}."]
+    lines = [f"Highest scores: rows {highest}."]
+    if summary.backbone is not None:
+        named = [row for row in top_rows[: len(summary.highest_rows)] if row.ids]
+        lines += [f"  {row.row}: {one_line(next(iter(row.ids.values())), _NAME_WIDTH)}" for row in named]
+    return lines
 
 
 def _outcomes(summary: Summary) -> list[str]:
     if summary.labelled_anomalies is None or summary.anomalies_caught is None or summary.false_alarms is None:
         return []
     caught = _count_of(summary.anomalies_caught, summary.labelled_anomalies, "labelled anomalies")
-    false_alarms = _count_of(summary.false_alarms, summary.rows - summary.labelled_anomalies, "normal rows")
+    false_alarms = _count_of(summary.false_alarms, summary.rows - summary.labelled_anomalies, f"normal {summary.unit}")
     return [f"Caught {caught}, with false alarms on {false_alarms}."]
 
 

@@ -16,6 +16,7 @@ from torch_mcde.tables.request import Request
 from torch_mcde.tables.schema import PixelRanges
 from torch_mcde.tables.table import ReadOptions, Table
 
+_COLOURS = 3
 _PROGRESS_DELAY = 2  # seconds; a quicker check shows no bar
 
 
@@ -39,9 +40,14 @@ class Photographs:
         return len(self.files)
 
     def __getitem__(self, place: int) -> Tensor:
-        """Read one image as `(C, H, W)`: in uint8, or from 0 to 1 if it has more bits."""
+        """Read one image as `(3, H, W)`: in uint8, or from 0 to 1 if it has more bits."""
         with open_image(self.folder, self.files[place]) as image:
-            return torch.from_numpy(read_full_size(image, self.ranges))
+            pixels = torch.from_numpy(read_full_size(image, self.ranges))
+        if not pixels.is_floating_point():
+            return pixels
+        if not pixels.isfinite().all():
+            raise ValueError(f"the image {self.files[place]} holds NaN or infinity. Mend or remove it.")
+        return pixels.clamp(0, 1).repeat(_COLOURS, 1, 1)  # it may leave the range of the fitted images
 
 
 def find_photographs(
@@ -93,7 +99,5 @@ def _find(folder: Path, request: Request, fitted_ranges: PixelRanges) -> Photogr
 
 def _decode_all(photographs: Photographs) -> None:
     """A file that is cut off still has a sound header, so only decoding tells."""
-    for place, file in enumerate(tqdm(photographs.files, desc="checking", unit="image", delay=_PROGRESS_DELAY)):
-        image = photographs[place]
-        if image.is_floating_point() and not image.isfinite().all():
-            raise ValueError(f"the image {file} holds NaN or infinity. Mend or remove it.")
+    for place in tqdm(range(len(photographs)), desc="checking", unit="image", delay=_PROGRESS_DELAY):
+        photographs[place]

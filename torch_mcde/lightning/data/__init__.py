@@ -2,9 +2,17 @@
 
 from torch_mcde.lightning.data.base import BatchedTensorDataset, RowsDataModule
 from torch_mcde.lightning.data.one_class import DigitsDataModule, FashionMNISTDataModule
+from torch_mcde.lightning.data.photographs import ImageFolderDataModule
 from torch_mcde.lightning.data.table import TableDataModule
 from torch_mcde.lightning.data.text import TextDataModule
 
-__all__ = ["DigitsDataModule", "FashionMNISTDataModule", "RowsDataModule", "TableDataModule", "TextDataModule"]
+__all__ = [
+    "DigitsDataModule",
+    "FashionMNISTDataModule",
+    "ImageFolderDataModule",
+    "RowsDataModule",
+    "TableDataModule",
+    "TextDataModule",
+]
 
 _Rows = BatchedTensorDataset  # its name in released pickles of a loader

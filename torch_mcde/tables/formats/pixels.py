@@ -57,7 +57,7 @@ def read_pixels(image: Image.Image, shape: list[int], ranges: PixelRanges) -> np
 
 
 def read_full_size(image: Image.Image, ranges: PixelRanges) -> np.ndarray:
-    """Return the image upright and on white, as `(C, H, W)`: in uint8, or in float32 from 0 to 1 if it has more bits."""
+    """Return the image upright and on white, as `(C, H, W)`: in uint8, or from 0 to 1 if it has more bits."""
     if image.mode.startswith(("I", "F")):
         return read_pixels(image, [1, *upright_size(image)], ranges)[None].astype(np.float32)
     colours = np.array(_upright_on_white(image).convert("RGB"))

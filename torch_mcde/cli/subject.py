@@ -1,0 +1,86 @@
+"""What `detect` scores: rows in memory, or photographs on disk with their masks."""
+
+import dataclasses
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from torch_mcde.cli.arguments import DetectArguments
+from torch_mcde.encoders.pretrained import Identity
+from torch_mcde.lightning import ImageFolderDataModule, LatentAnomalyDetector, TableDataModule, TextDataModule
+from torch_mcde.lightning.data import RowsDataModule
+from torch_mcde.tables import ReadOptions, Table, read_table
+from torch_mcde.tables.masks import Masks, find_masks
+from torch_mcde.tables.photographs import Photographs
+
+
+@dataclass(frozen=True)
+class Subject:
+    """The input of a run, read and checked.
+
+    Attributes:
+        table: Its rows. For photographs, it has only their names and labels.
+        photographs: The images, if they stay on disk.
+        masks: Those of `--masks`.
+        text_model: The model that made the rows from texts, if one did.
+    """
+
+    table: Table
+    photographs: Photographs | None = None
+    masks: Masks | None = None
+    text_model: Identity | None = None
+
+    @property
+    def images(self) -> Photographs | Tensor:
+        """The images for a backbone, by their places."""
+        return self.table.values if self.photographs is None else self.photographs
+
+
+def subject_of(data: RowsDataModule, detector: LatentAnomalyDetector, masks: Path | None) -> Subject:
+    """Read the rows that a data module has to score."""
+    if not isinstance(data, ImageFolderDataModule):
+        _refuse_masks(masks)
+        table = data.test_table
+        return Subject(table, text_model=data.model_identity if isinstance(data, TextDataModule) else None)
+    if detector.inspection is None:
+        raise ValueError("ImageFolderDataModule needs a model with a backbone. TableDataModule serves an autoencoder.")
+    if masks is None:
+        return Subject(data.test_table, data.test_images)
+    found = find_masks(masks, data.test_images)
+    table = dataclasses.replace(data.test_table, notes=[*data.test_table.notes, *found.notes])
+    return Subject(table, data.test_images, found)
+
+
+def subject_for_run(
+    file: Path, args: DetectArguments, checkpoint: dict[str, Any], detector: LatentAnomalyDetector
+) -> Subject:
+    """Read FILE as the saved run read the rows that it was fitted on."""
+    options = ReadOptions(**args.read_options)
+    text_state = checkpoint.get(TextDataModule.__name__)
+    if text_state is not None:
+        model = args.backbone or text_state["model"]["name"]
+        column = args.text_column or text_state["column"]
+        texts = TextDataModule(file, model=model, column=column, label=args.label, options=options)
+        texts.load_state_dict(text_state)
+        return subject_of(texts, detector, args.masks)
+
+    if args.text_column is not None:
+        raise ValueError(f"--text-column needs a run that was fitted on text, which {args.run} was not.")
+    schema = checkpoint.get(TableDataModule.__name__, {}).get("schema")  # the other data modules have none
+    folder_state = checkpoint.get(ImageFolderDataModule.__name__)
+    reads_photographs = folder_state is not None or (schema is None and file.is_dir())
+    if detector.inspection is not None and reads_photographs:
+        folder = ImageFolderDataModule(file, label=args.label, options=options)
+        if folder_state is not None:
+            folder.load_state_dict(folder_state)
+        return subject_of(folder, detector, args.masks)
+
+    _refuse_masks(args.masks)
+    return Subject(read_table(file, label=args.label, columns=schema, options=options))
+
+
+def _refuse_masks(masks: Path | None) -> None:
+    if masks is not None:
+        raise ValueError("--masks needs a folder of images and a backbone, which gives the maps.")

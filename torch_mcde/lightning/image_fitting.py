@@ -1,0 +1,66 @@
+"""One `Trainer.fit` of a detector that has a backbone."""
+
+from collections.abc import Iterator
+
+from lightning.pytorch import Trainer
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from torch_mcde.lightning.batch_hooks import as_in_training_step
+from torch_mcde.lightning.images import ImageFormat, image_key
+from torch_mcde.lightning.inspection import Inspection
+from torch_mcde.lightning.precision import full_precision
+from torch_mcde.lightning.sources import find_source
+from torch_mcde.lightning.unpacking import InputKey
+
+_PROGRESS_DELAY = 2  # seconds; a quicker fit shows no bar
+
+
+class ImageFit:
+    """Reads a Trainer's training images once, in the loader's own batches, and fits their patches.
+
+    Args:
+        trainer: One whose training loader is set up.
+        input_key: The detector's option.
+    """
+
+    def __init__(self, trainer: Trainer, input_key: InputKey) -> None:
+        self.trainer = trainer
+        self._format = ImageFormat(input_key, row_shape=[])
+        self._is_done = False
+
+    def start_epoch(self) -> None:
+        """Nothing trains, so there is one epoch."""
+
+    def density_is_stale(self, *, has_trained: bool) -> bool:
+        """A backbone never changes, so one fit serves all validations and checkpoints."""
+        return has_trained or not self._is_done
+
+    def fit_patches(self, inspection: Inspection, *, novelty: bool) -> int:
+        """Fit on the training images, and return their fingerprint. Each process does all the work."""
+        shows_bars = self.trainer.progress_bar_callback is not None and self.trainer.is_global_zero
+        inspection.backbone()  # a download comes before the bar
+        with full_precision(self.trainer.lightning_module.device):
+            checksum = inspection.fit(self._images(shows_bars), novelty=novelty, progress=shows_bars)
+        self._is_done = True
+        return checksum
+
+    def _images(self, shows_bar: bool) -> Iterator[Tensor]:
+        source = find_source(self.trainer, self.trainer.train_dataloader, keeps_batch_size=True)
+        if self.trainer.world_size > 1 and not source.is_shared:
+            raise ValueError("With a backbone, several processes need a distributed sampler. Or else use devices=1.")
+        seen: set[int] = set()
+        for loaded in tqdm(source.batches(), "embedding", unit="batch", delay=_PROGRESS_DELAY, disable=not shows_bar):
+            batch = as_in_training_step(self.trainer, loaded)
+            if batch is None:  # the Trainer skips such a batch
+                continue
+            for image in self._format.rows(batch):
+                if not source.may_repeat or _is_first_sighting(image, seen):
+                    yield image
+
+
+def _is_first_sighting(image: Tensor, seen: set[int]) -> bool:
+    key = image_key(image)
+    is_new = key not in seen
+    seen.add(key)
+    return is_new

@@ -1,0 +1,100 @@
+"""The parts of a detector that has a backbone: from images to maps, scores, p-values and flags."""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor, nn
+
+from torch_mcde.encoders.backbones import (
+    DEFAULT_RESOLUTION,
+    Backbone,
+    ModuleBackbone,
+    PretrainedBackbone,
+    as_float_images,
+)
+from torch_mcde.encoders.pretrained import Identity
+from torch_mcde.lightning.images import image_key
+from torch_mcde.lightning.scoring import Scores
+from torch_mcde.outliers.patches import MaxPatches, PatchScorer, image_score
+from torch_mcde.outliers.row_keys import fingerprint
+from torch_mcde.state import Stored
+
+
+class Inspection(Stored):
+    """A backbone, and the scorer of its patches.
+
+    A named backbone is no submodule. It is loaded when it is first needed, and a state holds only its identity.
+
+    Args:
+        backbone: The detector's option. A module is the detector's own submodule, and is saved there.
+        resolution: The detector's option.
+        max_patches: The detector's option.
+
+    Attributes:
+        identity: Of the named backbone that was fitted.
+        scorer: Holds the stored patches, and the fitted images' maps.
+    """
+
+    _saved = ("identity", "resolution")
+    _derived = ("_pretrained",)
+    _pretrained: PretrainedBackbone | None
+
+    def __init__(self, backbone: str | nn.Module, resolution: int | None, max_patches: MaxPatches) -> None:
+        super().__init__()
+        self._source = (backbone,)  # in a tuple, so that a module is not registered twice
+        self._max_patches = max_patches
+        self.resolution = resolution
+        if resolution is None and isinstance(backbone, str):
+            self.resolution = DEFAULT_RESOLUTION
+        self.identity: Identity | None = None
+        self.scorer = PatchScorer()
+
+    def fit(self, images: Iterable[Tensor], *, novelty: bool, progress: bool) -> int:
+        """Fit on `(C, H, W)` images, which are read once, and return their fingerprint."""
+        embedded = ((image_key(image), self.patches(image)) for image in images)
+        self.scorer.fit(embedded, novelty=novelty, max_patches=self._max_patches, progress=progress)
+        if self._pretrained is not None:
+            self.identity = self._pretrained.identity
+        return fingerprint(self.scorer.keys.cpu())
+
+    def patches(self, image: Tensor) -> Tensor:
+        """Return the `(h, w, D)` embeddings of a `(C, H, W)` image."""
+        return self.backbone().patches(as_float_images(image.to(self.scorer.points.device)))
+
+    def new_images(self, x: Tensor, alarm_rate: float) -> Scores:
+        """Score `(N, C, H, W)` images against the fitted ones. A fitted one is still scored without its own patches."""
+        maps = [self._map_of(image) for image in x]
+        scores = self.scorer.scores.new_tensor([float(image_score(patch_scores)) for patch_scores in maps])
+        calibration = self.scorer.calibration()
+        return _as_scores(scores, calibration.p_values(scores), calibration.flags(scores, alarm_rate), maps)
+
+    def fitted_images(self, alarm_rate: float) -> Scores:
+        """Rank the fitted images among each other."""
+        calibration = self.scorer.calibration()
+        flags = calibration.own_flags(alarm_rate)
+        return _as_scores(self.scorer.scores.clone(), calibration.own_p_values(), flags, self.scorer.fitted_maps())
+
+    def threshold(self, alarm_rate: float) -> float:
+        """Return the score above which a new image is flagged."""
+        return float(self.scorer.calibration().threshold(alarm_rate))
+
+    def backbone(self) -> Backbone:
+        """Return the backbone, and load a named one if that has not been done. It must have the fitted weights."""
+        [source] = self._source
+        if isinstance(source, nn.Module):
+            return ModuleBackbone(source, self.resolution)
+        if self._pretrained is None:
+            self._pretrained = PretrainedBackbone(source, self.resolution or DEFAULT_RESOLUTION, self.identity)
+        return self._pretrained
+
+    @torch.no_grad()
+    def _map_of(self, image: Tensor) -> Tensor:
+        self.backbone()  # other weights are refused even where they would not be used
+        fitted_map = self.scorer.fitted_map(image_key(image))
+        if fitted_map is not None:
+            return fitted_map
+        return self.scorer(self.patches(image))
+
+
+def _as_scores(scores: Tensor, p_values: Tensor, flags: Tensor, maps: list[Tensor]) -> Scores:
+    return Scores(score=scores, p_value=p_values, anomaly=flags, density=scores.clone(), map=maps)
