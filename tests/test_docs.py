@@ -28,7 +28,7 @@ LAYERS = [
     "core",
     "reductions",
     "tables",
-    "inputs kernels moved state",
+    "inputs kernels moved progress state",
 ]
 
 matplotlib.use("Agg")

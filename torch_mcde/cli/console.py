@@ -13,9 +13,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException, SI
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 from tqdm import tqdm
 
-# Seconds between two updates of a bar. In a log, each of them stays.
-_TERMINAL_INTERVAL = 0.1
-_LOG_INTERVAL = 10
+from torch_mcde.progress import update_interval
 
 
 def print_any_text(text: str) -> None:
@@ -74,9 +72,8 @@ class StepBar(ProgressBar):
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
         if self._bar is None and self._enabled and not trainer.should_stop:
-            interval = _TERMINAL_INTERVAL if sys.stderr.isatty() else _LOG_INTERVAL
             total = trainer.estimated_stepping_batches
-            self._bar = tqdm(desc="training", total=total, unit="step", mininterval=interval)
+            self._bar = tqdm(desc="training", total=total, unit="step", mininterval=update_interval())
         if self._bar is not None:
             self._bar.update(trainer.global_step - self._bar.n)
 

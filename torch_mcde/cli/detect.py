@@ -5,7 +5,6 @@ from dataclasses import replace
 from pathlib import Path
 
 import torch
-from tqdm import tqdm
 
 from torch_mcde.cli import run_folder
 from torch_mcde.cli.arguments import DetectArguments
@@ -21,14 +20,13 @@ from torch_mcde.lightning.data import RowsDataModule
 from torch_mcde.lightning.images import image_key
 from torch_mcde.lightning.scoring import Scores
 from torch_mcde.outliers.row_keys import row_keys
+from torch_mcde.progress import with_progress
 from torch_mcde.report.findings import Findings
 from torch_mcde.report.gather import gather_findings
 from torch_mcde.report.gather_images import gather_image_findings, overlays_for
 from torch_mcde.report.png import save_png
 from torch_mcde.report.text import describe
 from torch_mcde.tables import Table
-
-_PROGRESS_DELAY = 2  # seconds; quicker scoring shows no bar
 
 
 def detect(args: DetectArguments) -> None:
@@ -81,7 +79,7 @@ def _fit(args: DetectArguments, scratch: Path, out: Path) -> tuple[LatentAnomaly
     cli.config.trainer.default_root_dir = str(out.resolve())  # where test and predict look for the checkpoint
 
     if "encoder" not in cli.model.hparams:
-        warnings.warn(_own_encoder_advice(out), stacklevel=1)
+        warnings.warn(run_folder.own_encoder_advice(out), stacklevel=1)
 
     subject = subject_of(data, cli.model, args.masks)  # a bad file is refused before the training
     cli.trainer.fit(cli.model, datamodule=data)
@@ -90,26 +88,15 @@ def _fit(args: DetectArguments, scratch: Path, out: Path) -> tuple[LatentAnomaly
     return cli.model, subject
 
 
-def _own_encoder_advice(run: Path) -> str:
-    config = run / run_folder.CONFIG if run.suffix != ".ckpt" else f"YAML --ckpt_path {run}"
-    return (
-        "The run's encoder is a module of your own, which --run cannot build, since it runs no code from a saved run. "
-        f"Score other rows with: torch-mcde predict --config {config} --data.test_path FILE"
-    )
-
-
 def _load(args: DetectArguments, run: Path, file: Path) -> tuple[LatentAnomalyDetector, Subject]:
     """Return a saved detector, and the file's rows in the columns that it was fitted on."""
     checkpoint = run_folder.load_checkpoint(run)
-    if "encoder" not in checkpoint["hyper_parameters"]:
-        raise ValueError(f"{run} cannot be opened. {_own_encoder_advice(run)}")
     options = checkpoint["hyper_parameters"]
     if args.backbone is not None and TextDataModule.__name__ not in checkpoint:
         if options.get("backbone") is None:
             raise ValueError(f"{run} was fitted without a backbone. Leave --backbone out, or fit a new run with it.")
         options["backbone"] = args.backbone or options["backbone"]
-    detector = LatentAnomalyDetector(**options)
-    detector.load_state_dict(checkpoint["state_dict"])
+    detector = run_folder.build_detector(checkpoint, run)
     if args.alarm_rate is not None:
         detector.alarm_rate = args.alarm_rate
     return detector.to(default_device()), subject_for_run(file, args, checkpoint, detector)
@@ -125,7 +112,7 @@ def _examine_images(detector: LatentAnomalyDetector, subject: Subject, source: s
     """Score images one at a time. A fitted one does not go through the backbone again."""
     keys = []
     results = []
-    for place in tqdm(range(len(subject.images)), desc="scoring", delay=_PROGRESS_DELAY, unit="image"):
+    for place in with_progress(range(len(subject.images)), "scoring", "image"):
         image = subject.images[place]
         keys.append(image_key(image))
         results.append(to_cpu(detector.score(image.unsqueeze(0))))
@@ -150,6 +137,5 @@ def _score(detector: LatentAnomalyDetector, table: Table) -> tuple[Scores, bool]
     keys = torch.cat([row_keys(x) for x in batches])
     if detector.was_fitted_on(keys):
         return to_cpu(detector.fitted_scores()), True
-    progress = tqdm(batches, desc="scoring", delay=_PROGRESS_DELAY, unit="batch")
-    result = concatenate([detector.score(x) for x in progress])
+    result = concatenate([detector.score(x) for x in with_progress(batches, "scoring", "batch")])
     return to_cpu(result), False

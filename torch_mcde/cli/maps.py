@@ -4,14 +4,13 @@ from collections import Counter
 from pathlib import Path
 
 import numpy as np
-from tqdm import tqdm
 
 from torch_mcde.cli.run_folder import MAPS, OVERLAYS
 from torch_mcde.cli.subject import Subject
 from torch_mcde.lightning.scoring import Scores
+from torch_mcde.progress import with_progress
 from torch_mcde.report.overlays import Overlays, as_picture
 
-_PROGRESS_DELAY = 2  # seconds; quicker work shows no bar
 _QUICK_COMPRESSION = 1  # photographs hardly shrink further, and take several times as long
 
 
@@ -24,7 +23,7 @@ def save_maps(folder: Path, subject: Subject, result: Scores, overlays: Overlays
 
     paths = _overlay_paths([Path(name) for name in names])
     flagged = result["anomaly"].nonzero().flatten().tolist()
-    for place in tqdm(flagged, desc="drawing", unit="image", delay=_PROGRESS_DELAY):
+    for place in with_progress(flagged, "drawing", "image"):
         path = folder / OVERLAYS / paths[place]
         path.parent.mkdir(parents=True, exist_ok=True)
         overlay = overlays.draw(as_picture(subject.images[place]), arrays[names[place]])

@@ -8,8 +8,9 @@ from typing import Any
 from torch import Tensor
 
 from torch_mcde.cli.arguments import DetectArguments
+from torch_mcde.cli.run_folder import saved_schema
 from torch_mcde.encoders.pretrained import Identity
-from torch_mcde.lightning import ImageFolderDataModule, LatentAnomalyDetector, TableDataModule, TextDataModule
+from torch_mcde.lightning import ImageFolderDataModule, LatentAnomalyDetector, TextDataModule
 from torch_mcde.lightning.data import RowsDataModule
 from torch_mcde.tables import ReadOptions, Table, read_table
 from torch_mcde.tables.masks import Masks, find_masks
@@ -68,7 +69,7 @@ def subject_for_run(
 
     if args.text_column is not None:
         raise ValueError(f"--text-column needs a run that was fitted on text, which {args.run} was not.")
-    schema = checkpoint.get(TableDataModule.__name__, {}).get("schema")  # the other data modules have none
+    schema = saved_schema(checkpoint)
     folder_state = checkpoint.get(ImageFolderDataModule.__name__)
     reads_photographs = folder_state is not None or (schema is None and file.is_dir())
     if detector.inspection is not None and reads_photographs:

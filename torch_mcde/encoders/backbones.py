@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from torch_mcde.encoders.encoding import call_frozen, eval_mode
 from torch_mcde.encoders.pretrained import Identity, load_pretrained
+from torch_mcde.inputs import without_autocast
 
 DEFAULT_RESOLUTION = 336
 MIN_RESOLUTION = 32
@@ -45,7 +46,7 @@ class Backbone(ABC):
 
         Each layer's part has the same length, so that the layers count alike, and the whole has the length 1.
         """
-        with torch.autocast(image.device.type, enabled=False):
+        with without_autocast(image.device):
             maps = self.feature_maps(self.resized(image))
         grid = min((tuple(layer.shape[2:]) for layer in maps), key=math.prod)
         parts = [F.normalize(F.adaptive_avg_pool2d(layer.float(), (grid[0], grid[1])), dim=1) for layer in maps]

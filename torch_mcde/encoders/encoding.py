@@ -8,8 +8,12 @@ import torch
 from torch import Tensor, nn
 
 from torch_mcde.encoders.autoencoders import Autoencoder, Denoising
+from torch_mcde.inputs import without_autocast
 
 Rows = Tensor | dict[str, Tensor]  # `(N, ...)`, or several such inputs that a frozen module takes by keyword
+
+_LOCAL_SIDE = 5  # pixels; one pixel's error would be mostly noise
+_MIN_SIDE_FOR_LOCAL_ERROR = 32  # in a smaller image, the mean does not hide what such a square holds
 
 
 class Encoding(TypedDict):
@@ -17,13 +21,14 @@ class Encoding(TypedDict):
 
     latent: Tensor  # (N, L)
     error: NotRequired[Tensor]  # (N,), the mean squared residual, where there is a decoder
+    local_error: NotRequired[Tensor]  # (N,), its highest mean in any small square, if the rows are also large images
 
 
 def encode(encoder: nn.Module, x: Rows) -> Encoding:
     """Return the latents of `(N, ...)` rows and, from an `Autoencoder`, their reconstruction errors."""
     check_finite(x)
     device = _inputs(x)[0].device
-    with eval_mode(encoder), torch.autocast(device.type, enabled=False):
+    with eval_mode(encoder), without_autocast(device):
         if isinstance(encoder, Autoencoder):
             assert isinstance(x, Tensor)
             return _encode_and_reconstruct(encoder, _in_dtype_of(encoder, x))
@@ -52,7 +57,7 @@ def check_finite(x: Rows) -> None:
     for part in _inputs(x):
         if part.layout != torch.strided:
             raise ValueError("The rows are sparse. Make them dense first, with to_dense().")
-        if not part.isfinite().all():
+        if not torch.compiler.is_exporting() and not part.isfinite().all():
             raise ValueError(f"The rows hold NaN or infinite values, as {part.dtype}.")
 
 
@@ -62,9 +67,14 @@ def _inputs(x: Rows) -> list[Tensor]:
 
 def _encode_and_reconstruct(autoencoder: Autoencoder, x: Tensor) -> Encoding:
     z = autoencoder(x)
-    error = _at_least_float32(autoencoder.residuals(x, z)).square().flatten(1).mean(1)
+    squares = _at_least_float32(autoencoder.residuals(x, z)).square()
+    error = squares.flatten(1).mean(1)
     _check_output(error)
-    return Encoding(latent=_as_latents(z), error=error)
+    encoding = Encoding(latent=_as_latents(z), error=error)
+    if squares.ndim == 4 and min(squares.shape[2:]) >= _MIN_SIDE_FOR_LOCAL_ERROR:
+        local_means = nn.functional.avg_pool2d(squares.mean(1, keepdim=True), _LOCAL_SIDE, stride=1)
+        encoding["local_error"] = local_means.flatten(1).amax(1)
+    return encoding
 
 
 def call_frozen(module: nn.Module, x: Rows) -> Any:
@@ -104,7 +114,7 @@ def _at_least_float32(x: Tensor) -> Tensor:
 
 
 def _check_output(values: Tensor) -> None:
-    if not values.isfinite().all():
+    if not torch.compiler.is_exporting() and not values.isfinite().all():
         raise ValueError("The encoder gives NaN or infinite values. Try a lower learning_rate.")
 
 

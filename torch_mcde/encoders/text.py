@@ -2,11 +2,10 @@
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from torch_mcde.encoders.pretrained import Pretrained, load_pretrained
+from torch_mcde.progress import with_progress
 
-_PROGRESS_DELAY = 2  # seconds; quicker work shows no bar
 _NO_LIMIT = 1_000_000  # a tokenizer that knows no limit gives a larger number
 _RESERVED_POSITIONS = 2  # RoBERTa's first are not for tokens
 
@@ -35,13 +34,11 @@ def embed_texts(texts: list[str], model: str | Pretrained, batch_size: int) -> T
 
     distinct = sorted(dict.fromkeys(texts), key=len)  # a batch of like lengths needs little padding
     embeddings = []
-    with tqdm(desc="embedding", total=len(distinct), unit="text", delay=_PROGRESS_DELAY) as progress:
-        for start in range(0, len(distinct), batch_size):
-            batch = distinct[start : start + batch_size]
-            tokens = tokenizer(batch, padding=True, truncation=True, max_length=max_length, return_tensors="pt")
-            token_embeddings = network(**tokens).last_hidden_state
-            mask = tokens["attention_mask"].unsqueeze(2)  # 0 for padding
-            embeddings.append((token_embeddings * mask).sum(1) / mask.sum(1).clamp_min(1))
-            progress.update(len(batch))
+    for start in with_progress(range(0, len(distinct), batch_size), "embedding", "batch"):
+        batch = distinct[start : start + batch_size]
+        tokens = tokenizer(batch, padding=True, truncation=True, max_length=max_length, return_tensors="pt")
+        token_embeddings = network(**tokens).last_hidden_state
+        mask = tokens["attention_mask"].unsqueeze(2)  # 0 for padding
+        embeddings.append((token_embeddings * mask).sum(1) / mask.sum(1).clamp_min(1))
     places = {text: place for place, text in enumerate(distinct)}
     return torch.cat(embeddings)[[places[text] for text in texts]]

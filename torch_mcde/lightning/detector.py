@@ -1,7 +1,7 @@
 """The Lightning module that trains an encoder and scores rows by the density of their latents."""
 
 from collections.abc import Iterator
-from typing import Any, Literal, cast
+from typing import Any, Literal, Self, cast
 
 import torch
 from lightning.pytorch import LightningModule
@@ -38,7 +38,8 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
     """Train an autoencoder, fit a density on its latents, and score rows. Higher is more anomalous.
 
     The combined score is `(2 d + e) / 3`. There `d` is the scorer's score of a row's latents and `e` is the root
-    of its mean squared reconstruction error, each standardised by the held-out rows.
+    of its mean squared reconstruction error, each standardised by the held-out rows. For images of 32 pixels a side
+    or more, the largest error in any 5 x 5 square is standardised too, and is the score where it is higher.
 
     A batch is a tensor of rows, a tuple (rows, labels, ...) or a mapping. Labels (1 = anomaly) only serve the metrics.
 
@@ -211,8 +212,19 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
             return self.inspection.threshold(self.alarm_rate)
         return self._scoring().threshold()
 
+    @property
+    def is_fitted(self) -> bool:
+        """Whether the detector has a density for its encoder as it is now. Until then, `score` raises."""
+        return self._checksum is not None
+
+    def train(self, mode: bool = True) -> Self:
+        """Eval mode also readies a fitted detector for `torch.export`."""
+        if not mode and self.is_fitted and self.inspection is None and not self.calibration.signals.is_meta:
+            self._scoring().reference()
+        return super().train(mode)
+
     def _check_fitted(self) -> None:
-        if self._checksum is None:
+        if not self.is_fitted:
             raise NotFittedError(_NOT_FITTED)
 
     def _scoring(self) -> Scoring:
@@ -224,6 +236,11 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
 
     def _rows(self, x: Any) -> Any:
         return round_as_in_fit(self._format().rows(as_batch(x, self._schema)), self._precision)
+
+    @property
+    def row_shape(self) -> list[int]:
+        """The shape of one row, as the fit found it."""
+        return self._format().row_shape
 
     def _format(self) -> BatchFormat:
         if self.inspection is not None:

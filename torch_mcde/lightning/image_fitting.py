@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 from lightning.pytorch import Trainer
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from torch_mcde.lightning.batch_hooks import as_in_training_step
 from torch_mcde.lightning.images import ImageFormat, image_key
@@ -12,8 +11,7 @@ from torch_mcde.lightning.inspection import Inspection
 from torch_mcde.lightning.precision import full_precision
 from torch_mcde.lightning.sources import find_source
 from torch_mcde.lightning.unpacking import InputKey
-
-_PROGRESS_DELAY = 2  # seconds; a quicker fit shows no bar
+from torch_mcde.progress import with_progress
 
 
 class ImageFit:
@@ -50,7 +48,7 @@ class ImageFit:
         if self.trainer.world_size > 1 and not source.is_shared:
             raise ValueError("With a backbone, several processes need a distributed sampler. Or else use devices=1.")
         seen: set[int] = set()
-        for loaded in tqdm(source.batches(), "embedding", unit="batch", delay=_PROGRESS_DELAY, disable=not shows_bar):
+        for loaded in with_progress(source.batches(), "embedding", "batch", shown=shows_bar):
             batch = as_in_training_step(self.trainer, loaded)
             if batch is None:  # the Trainer skips such a batch
                 continue

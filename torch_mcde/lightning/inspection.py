@@ -63,6 +63,8 @@ class Inspection(Stored):
 
     def new_images(self, x: Tensor, alarm_rate: float) -> Scores:
         """Score `(N, C, H, W)` images against the fitted ones. A fitted one is still scored without its own patches."""
+        if torch.compiler.is_exporting():
+            raise NotImplementedError("A detector with a backbone cannot be exported.")
         maps = [self._map_of(image) for image in x]
         scores = self.scorer.scores.new_tensor([float(image_score(patch_scores)) for patch_scores in maps])
         calibration = self.scorer.calibration()

@@ -7,7 +7,6 @@ from typing import Literal
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from torch_mcde.core.chain import Chain
 from torch_mcde.inputs import MIN_ROWS, to_float64
@@ -16,6 +15,7 @@ from torch_mcde.outliers.calibration import Calibration
 from torch_mcde.outliers.coreset import farthest_points_of_stream, sketch
 from torch_mcde.outliers.patch_file import PatchFile
 from torch_mcde.outliers.screening import highest
+from torch_mcde.progress import with_progress
 from torch_mcde.reductions import Reducer
 from torch_mcde.state import Stored
 
@@ -31,7 +31,6 @@ MIN_STORED = 1000
 MAX_STORED = 10_000
 
 _DISTANCE_SAMPLE = 512  # stored patches, between which the typical distance is measured
-_PROGRESS_DELAY = 2  # seconds; a quicker step shows no bar
 
 
 def image_score(patch_scores: Tensor) -> Tensor:
@@ -178,7 +177,7 @@ class _Passes:
         self._progress = progress
 
     def read(self, purpose: str) -> Iterator[Tensor]:
-        for patches in tqdm(self._file, purpose, unit="image", delay=_PROGRESS_DELAY, disable=not self._progress):
+        for patches in with_progress(self._file, purpose, "image", shown=self._progress):
             yield patches.to(self._device)
 
 

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
+from torch_mcde.progress import with_progress
 from torch_mcde.tables.convert.labels import choose_label, read_labels
 from torch_mcde.tables.formats.image_folder import file_columns, image_files, note_ranges, open_image, survey
 from torch_mcde.tables.formats.pixels import read_full_size
@@ -17,7 +17,6 @@ from torch_mcde.tables.schema import PixelRanges
 from torch_mcde.tables.table import ReadOptions, Table
 
 _COLOURS = 3
-_PROGRESS_DELAY = 2  # seconds; a quicker check shows no bar
 
 
 @dataclass(frozen=True)
@@ -80,7 +79,7 @@ def _find(folder: Path, request: Request, fitted_ranges: PixelRanges) -> Photogr
     if label:
         labels = read_labels(label, raw.columns[label], raw.rows, request.options.anomaly_value, notes)
 
-    _, own_ranges = survey(folder, files, notes)
+    _, _, own_ranges = survey(folder, files, notes)
     ranges = {mode: fitted_ranges.get(mode, own) for mode, own in own_ranges.items()}
     note_ranges(ranges, notes)
     table = Table(
@@ -99,5 +98,5 @@ def _find(folder: Path, request: Request, fitted_ranges: PixelRanges) -> Photogr
 
 def _decode_all(photographs: Photographs) -> None:
     """A file that is cut off still has a sound header, so only decoding tells."""
-    for place in tqdm(range(len(photographs)), desc="checking", unit="image", delay=_PROGRESS_DELAY):
+    for place in with_progress(range(len(photographs)), "checking", "image"):
         photographs[place]

@@ -20,6 +20,7 @@ from torch_mcde.tables.schema import PixelRanges
 _SUFFIXES = {".png", ".jpg", ".jpeg", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".pgm", ".ppm"}
 _HIDDEN_PREFIXES = (".", "__MACOSX")
 _LARGEST_SIDE = 64
+_NOTED_SHRINKING = 1.5  # times, along a side
 _GREY_CHANNELS = 1
 _COLOUR_CHANNELS = 3
 
@@ -34,7 +35,8 @@ _RUN_SUMMARY = "run.json"
 def read_image_folder(folder: Path, request: Request, notes: list[str]) -> RawTable:
     """Read the images at any depth of a folder. The columns are each one's `file`, and the `folder` that it is in."""
     files = image_files(folder, notes)
-    shape, ranges = survey(folder, files, notes)
+    sizes, channels, ranges = survey(folder, files, notes)
+    shape = [channels, *_common_size(sizes, len(files))]
     if request.schema and "image" in request.schema:
         shape = request.schema["image"]
         saved_ranges = USUAL_RANGES if request.schema["version"] == 1 else request.schema.get("ranges", {})
@@ -48,8 +50,20 @@ def read_image_folder(folder: Path, request: Request, notes: list[str]) -> RawTa
             images[row] = read_pixels(image, shape, ranges)
     kind = "grey" if channels == _GREY_CHANNELS else "colour"
     notes.append(f"Images were read in {kind}, at {width} x {height} pixels.")
+    _note_shrinking(sizes, height, width, notes)
     note_ranges(ranges, notes)
     return RawTable(columns=file_columns(files), rows=np.arange(len(files)), images=images, pixel_ranges=ranges)
+
+
+def _note_shrinking(sizes: set[tuple[int, int]], height: int, width: int, notes: list[str]) -> None:
+    """Say what was lost of the largest image, if that is much."""
+    full_height, full_width = max(sizes, key=math.prod)
+    factor = max(full_height / height, full_width / width)
+    if factor >= _NOTED_SHRINKING:
+        notes.append(
+            f"They were shrunk from up to {full_width:,} x {full_height:,}, so a defect under about {round(factor)} "
+            "pixels across fades away. To find small defects in photographs, use --backbone."
+        )
 
 
 def note_ranges(ranges: PixelRanges, notes: list[str]) -> None:
@@ -110,8 +124,8 @@ def open_image(folder: Path, file: Path) -> Iterator[Image.Image]:
         raise ValueError(f"the image {file} cannot be read ({error}). Mend or remove it.") from error
 
 
-def survey(folder: Path, files: list[Path], notes: list[str]) -> tuple[list[int], PixelRanges]:
-    """Return the shape in which the images are read, and black and white for those of 32 bits."""
+def survey(folder: Path, files: list[Path], notes: list[str]) -> tuple[set[tuple[int, int]], int, PixelRanges]:
+    """Return the images' heights and widths, the channels that they need, and black and white for those of 32 bits."""
     sizes = set()
     channels = _GREY_CHANNELS
     extremes: dict[str, list[float]] = {}
@@ -129,7 +143,7 @@ def survey(folder: Path, files: list[Path], notes: list[str]) -> tuple[list[int]
         notes.append(f"Only the first page or frame was read of: {listing(with_frames)}.")
 
     ranges = {mode: choose_range(mode, values) for mode, values in extremes.items()}
-    return [channels, *_common_size(sizes, len(files))], ranges
+    return sizes, channels, ranges
 
 
 def _common_size(sizes: set[tuple[int, int]], count: int) -> tuple[int, int]:
