@@ -101,6 +101,7 @@ class PretrainedBackbone(Backbone):
 
     Attributes:
         identity: What a saved run records of it.
+        network: The model itself.
     """
 
     def __init__(self, name: str, resolution: int, fitted: Identity | None = None) -> None:
@@ -114,7 +115,7 @@ class PretrainedBackbone(Backbone):
         super().__init__(resolution, patch_size if patch_size and is_transformer else _CONVOLUTIONAL_CELL)
 
         self.identity = model.identity
-        self._network = network
+        self.network = network
         self._options = {"interpolate_pos_encoding": True} if "interpolate_pos_encoding" in arguments else {}
         settings = model.image_settings()
         self._mean = settings.get("image_mean") or _IMAGENET_MEAN
@@ -143,9 +144,9 @@ class PretrainedBackbone(Backbone):
         return [self._as_map(states[layer], pixels) for layer in layers]
 
     def _hidden_states(self, pixels: Tensor) -> Any:
-        if self._network.device != pixels.device:
-            self._network.to(pixels.device)
-        output = self._network(pixel_values=pixels, output_hidden_states=True, **self._options)
+        if self.network.device != pixels.device:
+            self.network.to(pixels.device)
+        output = self.network(pixel_values=pixels, output_hidden_states=True, **self._options)
         states = output.get("reshaped_hidden_states") or output.get("hidden_states")  # Swin has the former
         if not states:
             raise self._unsuitable()

@@ -64,7 +64,7 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
             or a list or a mapping of them. Of the scorer, only `novelty` and `alarm_rate` then count.
         resolution: With a backbone, each image is scaled to as many pixels as a square with this side has, and
             keeps its aspect ratio. The default is 336, but a module of your own gets the images at their own size.
-        max_patches: With a backbone, the most patches to store. `"auto"` takes one in 40, but from 1,000 to 10,000.
+        max_patches: With a backbone, the most patches to store. `"auto"` takes one in 40, but from 1,000 to 5,000.
             None stores them all.
 
     Examples:

@@ -28,7 +28,7 @@ SUSPECT_SHARE = 0.1  # of the coreset, which is dropped where the images may hol
 # The size of the coreset, unless it is given.
 PATCHES_PER_STORED = 40
 MIN_STORED = 1000
-MAX_STORED = 10_000
+MAX_STORED = 5000  # at which scoring an image takes about half as long as a small transformer does
 
 _DISTANCE_SAMPLE = 512  # stored patches, between which the typical distance is measured
 

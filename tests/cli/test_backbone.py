@@ -1,0 +1,126 @@
+"""`detect --backbone`, on photographs and on text."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from PIL import Image
+
+from tests.encoders.models import save_image_model, save_text_model
+from tests.pictures import DEFECT, save_images, surfaces
+from torch_mcde.cli import main
+from torch_mcde.cli.arguments import parse
+
+LOG = ["the pump runs", "pump runs", "the pump runs the pump", "runs the pump"] * 5 + ["hot, hot, hot"]
+
+
+def run(command):
+    assert main(command.split()) == 0
+
+
+def summary(folder):
+    return json.loads(Path(folder, "run.json").read_text())
+
+
+def scores(folder):
+    return pd.read_csv(f"{folder}/scores.csv")
+
+
+@pytest.fixture
+def photographs():
+    save_images(Path("train"), surfaces(20))
+    save_images(Path("today/good"), surfaces(3, seed=1, size=(40, 56)))
+    save_images(Path("today/defect"), surfaces(2, seed=2, defective=True))
+    masks = torch.zeros(2, 3, 32, 64, dtype=torch.uint8)
+    masks[:, :, *DEFECT] = 255
+    save_images(Path("masks/defect"), masks)
+
+
+def test_from_a_folder_to_overlays(photographs, fails, capsys):
+    save_image_model(Path("model"))
+    run("detect train --novelty --backbone model --resolution 45 --max-points 200 --alarm-rate 0.05 --out line")
+    assert summary("line")["stored_points"] == 200
+    assert summary("line")["backbone"]["name"] == str(Path("model").resolve())
+    run("detect today --run line --label folder --masks masks --out new")
+    assert "Pixel AUROC 0.9" in capsys.readouterr().out
+    assert summary("new")["auroc"] == 1
+
+    flagged = scores("new").query("anomaly == 1")["file"].tolist()
+    assert sorted(path.relative_to("new/overlays").as_posix() for path in Path("new").rglob("0*.png")) == flagged
+    assert Image.open("new/overlays/defect/00.png").size == (64, 32)
+    with np.load("new/maps.npz") as maps:
+        assert [maps[file].max() for file in scores("new")["file"]] == pytest.approx(scores("new")["score"])
+
+    run("predict --config line/config.yaml --data.test_path today --out predicted.csv")
+    assert pd.read_csv("predicted.csv")["score"].tolist() == scores("new")["score"].tolist()
+    fails("export line", "cannot be exported")
+
+    shutil.move("model", "moved")
+    fails("detect today --run line", "There is no model at")
+    run("detect train --run line --backbone moved --out train/again")
+    run("detect train --run line --backbone moved --out train/again --overwrite")  # its overlays are no input
+    assert scores("train/again").equals(scores("line"))
+    save_image_model(Path("moved"), seed=1)
+    fails("detect today --run line --backbone moved", "other weights")
+
+    run("detect pumps.csv --out new --overwrite")
+    assert not any(Path("new", name).exists() for name in ("overlays", "maps.npz"))
+
+
+def test_the_default_backbone_finds_defects_in_a_folder_that_holds_some(photographs):
+    pytest.importorskip("transformers")
+    shutil.copy("today/defect/00.png", "train/odd.png")
+    run("detect train --backbone --resolution 70 --alarm-rate 0.05 --out run")
+    assert [path.name for path in Path("run/overlays").iterdir()] == ["odd.png"]
+    assert summary("run")["backbone"]["name"] == "facebook/dinov2-small"
+    assert len(summary("run")["backbone"]["revision"]) == 40
+
+
+def test_bad_input_is_named_before_the_backbone_is_looked_for(photographs, fails):
+    fails("detect train --backbone ./absent --masks today", "has two masks")
+    Path("train/07.png").write_bytes(Path("train/07.png").read_bytes()[:300])
+    fails("detect train --backbone ./absent", "07.png cannot be read")
+    fails("detect pumps.csv --backbone ./absent", "give --text-column")
+    assert not Path("runs").exists()
+
+
+@pytest.mark.parametrize("flags", ["a --masks b", "a --resolution 99", "--backbone a", "a --backbone --encoder conv"])
+def test_flags_that_would_be_ignored_are_refused(flags):
+    with pytest.raises(SystemExit):
+        parse(flags.split())
+
+
+def test_released_abbreviations_stay_unique():
+    assert parse(["a", "--r", "b"]).run == Path("b")
+    assert parse(["a", "--ma", "all"]).max_points == "all"
+
+
+def test_the_odd_line_of_a_log(fails):
+    save_text_model(Path("model"))
+    Path("app.log").write_text("\n".join(LOG))
+    fails("detect app.log", "To find its odd lines, add --backbone")
+    run("detect app.log --backbone model --alarm-rate 0.05 --out run")
+    assert scores("run").query("anomaly == 1")["text"].tolist() == LOG[-1:]
+
+    run("detect app.log --run run --out again")
+    assert scores("again").equals(scores("run"))
+    shutil.rmtree("model")
+    save_text_model(Path("model"))
+    fails("detect app.log --run run", "other weights")
+
+
+def test_a_column_of_text_keeps_its_rows_ids_and_labels():
+    save_text_model(Path("model"))
+    tickets = pd.DataFrame({"id": range(22), "body": ["", *LOG], "spam": [0] * 21 + [1]})
+    tickets.to_csv("tickets.csv", index=False)
+    run("detect tickets.csv --backbone model --text-column body --id-column id --label spam --out run")
+    assert summary("run")["auroc"] == 1
+    assert scores("run")[["row", "body", "id"]].iloc[-1].tolist() == [23, LOG[-1], 21]
+
+    tickets[1:6].to_parquet("later.parquet")
+    run("detect later.parquet --run run --out later")
+    assert scores("later")["body"].tolist() == LOG[:5]

@@ -1,0 +1,77 @@
+"""The scores of patches and images, against brute force in float64."""
+
+import numpy as np
+import pytest
+import torch
+from scipy.spatial.distance import cdist, pdist
+from scipy.special import softmax
+
+from torch_mcde.outliers.patches import PatchScorer, image_score
+
+
+def images(count, grid=(4, 5)):
+    """Values that float16 holds exactly, as the fit keeps them."""
+    return [(0.2 * torch.randn(*grid, 6)).half().float() for _ in range(count)]
+
+
+def fitted(patches, **options):
+    scorer = PatchScorer()
+    scorer.fit(enumerate(patches), **{"novelty": True} | options)
+    return scorer
+
+
+def step_lengths(patches, points, bandwidth):
+    x, y = patches.flatten(0, 1).double().numpy(), points.double().numpy()
+    steps = softmax(-cdist(x, y, "sqeuclidean") / (2 * bandwidth**2), axis=1) @ y - x
+    return torch.tensor(np.linalg.norm(steps, axis=1)).float().view(patches.shape[:2])
+
+
+def test_a_map_is_the_step_to_the_stored_patches_that_are_not_the_images_own():
+    train = images(4) + images(3, grid=(7, 2))
+    scorer = fitted(train, max_patches=42)
+    bandwidth = 0.2 * np.median(pdist(scorer.points))
+    assert len(scorer.points) == 42
+    assert float(scorer.bandwidth) == pytest.approx(bandwidth, rel=1e-5)
+
+    [new] = images(1, grid=(3, 9))
+    torch.testing.assert_close(scorer(new), step_lengths(new, scorer.points, bandwidth))
+    for key, (patches, own_map) in enumerate(zip(train, scorer.fitted_maps(), strict=True)):
+        is_foreign = cdist(scorer.points, patches.flatten(0, 1)).min(1) > 0
+        torch.testing.assert_close(own_map, step_lengths(patches, scorer.points[is_foreign], bandwidth))
+        assert torch.equal(scorer.fitted_map(key), own_map)
+
+
+def test_an_images_score_is_the_mean_of_its_highest_hundredth():
+    assert image_score(torch.arange(300.0).view(15, 20)) == 298
+    assert image_score(torch.arange(6.0).view(2, 3)) == 5
+
+
+def test_new_images_are_flagged_at_about_the_asked_rate():
+    scorer = fitted(images(300), max_patches=150)
+    scores = torch.stack([image_score(scorer(patches)) for patches in images(400)])
+    assert 0.05 < scorer.calibration().flags(scores, 0.1).float().mean() < 0.15
+
+
+def test_copies_of_an_image_do_not_vouch_for_each_other():
+    train = images(10)
+    train[0][0, 0] = 1
+    scorer = PatchScorer()
+    scorer.fit([*enumerate(train), (0, train[0])], novelty=True)
+    assert scorer.scores[0] == scorer.scores[-1] > 2 * scorer.scores[1:-1].max()
+
+
+def test_without_novelty_a_fitted_defect_does_not_vouch_for_its_repeat():
+    train = images(20)
+    [repeat] = images(1)
+    train[0][0, 0] = repeat[2, 3] = 1
+    assert fitted(train)(repeat)[2, 3] < 0.01
+    assert fitted(train, novelty=False)(repeat)[2, 3] > 1
+
+
+def test_images_that_cannot_be_compared_are_refused():
+    with pytest.raises(ValueError, match="three different images"):
+        fitted(images(2))
+    with pytest.raises(ValueError, match="the same embedding"):
+        fitted([torch.ones(2, 2, 3)] * 3)
+    with pytest.raises(ValueError, match="come from one image"):
+        fitted([*images(1), torch.zeros(1, 1, 6), torch.zeros(1, 1, 6)], max_patches=3)
