@@ -15,6 +15,8 @@ nav:
       - Using the density: density.md
       - Detecting anomalies: anomalies.md
       - The Lightning detector: lightning.md
+      - Defects in photographs: images.md
+      - Odd lines in text: text.md
       - The command: command.md
       - Files: files.md
       - Examples: examples.md # made by scripts/docs_hooks.py

@@ -1,5 +1,6 @@
 # Lines of text, embedded by a small Hugging Face model. Run it from the project's folder.
-# Needs the text extra: scripts/setup text. The messages are made up; three of them are off the topic.
+# Needs the pretrained extra, which scripts/run installs.
+# The messages are made up; three of them are off the topic.
 #   torch-mcde detect --config configs/text.yaml
 seed_everything: 0
 trainer:

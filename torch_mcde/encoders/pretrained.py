@@ -123,7 +123,7 @@ def _find_file(name: str, file: str, revision: str | None) -> Path | None:
 
 @contextlib.contextmanager
 def _loading(name: str) -> Iterator[ModuleType]:
-    """Give the transformers library without its reports and bars, and put whatever it raises into one line."""
+    """Give the transformers library without its reports, and put whatever it raises into one line."""
     try:
         import transformers
     except ImportError as error:

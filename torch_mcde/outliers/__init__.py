@@ -4,6 +4,8 @@
 - `scores` has a file for each way to turn a fitted density into a score.
 - `columns` reads data frames, and knows which columns are categories.
 - `selection` chooses the rows that are stored, and `screening` those among them that get no weight.
+- `coreset` chooses rows that cover the others.
+- `patches` scores images by their patches, which `patch_file` keeps on disk during a fit.
 - `defaults` chooses the density and the score from the rows, and `own_density` fits one that the user gave.
 - `calibration` turns scores into p-values, thresholds and flags.
 - `explanations` says why a row is odd.

@@ -46,7 +46,7 @@ def _fit(summary: Summary) -> list[str]:
         lines.append(f"The chain runs on {summary.stored_points:,} of their patches.")
     cap = summary.max_points
     if cap is not None and summary.fitted_rows > cap:
-        lines.append(f"The density stores at most {cap:,} of them, a random sample; --max-points lifts this cap.")
+        lines.append(f"The density stores at most {cap:,} of them, a sample; --max-points lifts this cap.")
     return lines
 
 

@@ -10,6 +10,8 @@
 Both halves ask `cells.py` what a cell's text means, and `columns.py` for the same on whole columns. They tell
 the user what they did by appending sentences to a list, `notes`. Their errors say "it" for the input, and
 `read_table` puts the file's name in front.
+
+For a backbone, `photographs`, `masks` and `texts` read what is no table of numbers, with the same parts.
 """
 
 from torch_mcde.tables.reader import read_table

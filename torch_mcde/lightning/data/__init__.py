@@ -1,4 +1,4 @@
-"""Data modules: a user's files, the digits, Fashion-MNIST, and text through a Hugging Face model."""
+"""Data modules: a user's files and photographs, the digits, Fashion-MNIST, and text through a Hugging Face model."""
 
 from torch_mcde.lightning.data.base import BatchedTensorDataset, RowsDataModule
 from torch_mcde.lightning.data.one_class import DigitsDataModule, FashionMNISTDataModule
