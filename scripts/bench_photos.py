@@ -100,11 +100,11 @@ def compare(folder: Path, cache: Path | None) -> None:
     test = embed(test_images, cache and cache / f"{folder.name}-test.pt")
     labels = test_images.table.labels
 
-    start = time.perf_counter()
+    start = time.process_time()
     scorer, ours = our_maps(train.ours, test.ours, novelty=True)
-    our_seconds = time.perf_counter() - start
+    our_seconds = time.process_time() - start
     peers = peer_maps(train.last_layer, test.last_layer)
-    peer_seconds = time.perf_counter() - start - our_seconds
+    peer_seconds = time.process_time() - start - our_seconds
 
     print_header(f"{folder.name}, on {torch.get_num_threads()} threads", ["", "Ours", "Peer", "Ratio"])
     print_row(["Image AUROC", image_auroc(ours, labels), image_auroc(peers, labels), ""])
@@ -116,7 +116,7 @@ def compare(folder: Path, cache: Path | None) -> None:
         ]
         print_row(["Pixel AUROC", *(f"{auroc:.3f}" for auroc in aurocs), ""])
     speedup = peer_seconds / our_seconds
-    print_row(["Seconds after the backbone", f"{our_seconds:.1f}", f"{peer_seconds:.1f}", f"{speedup:.1f}"])
+    print_row(["CPU seconds after the backbone", f"{our_seconds:.1f}", f"{peer_seconds:.1f}", f"{speedup:.1f}"])
     our_size = saved_bytes(scorer)
     peer_size = sum(patches.nbytes for patches in train.last_layer)
     print_row(["Stored MB", f"{our_size / 1e6:.1f}", f"{peer_size / 1e6:.1f}", f"{peer_size / our_size:.1f}"])

@@ -62,9 +62,9 @@ def test_a_stream_of_floats_fits_in_any_precision(precision):
 
 
 def test_a_checkpoint_holds_a_named_backbones_identity_and_a_modules_weights(tmp_path):
-    folder = save_image_model(tmp_path / "model")
+    save_image_model(tmp_path / "model")
     run = trainer()
-    named = fit(folder, run=run, resolution=48, max_patches=100)
+    named = fit(tmp_path / "model", run=run, resolution=48, max_patches=100)
     run.save_checkpoint(tmp_path / "named.ckpt")
     loaded = LatentAnomalyDetector.load_from_checkpoint(tmp_path / "named.ckpt", weights_only=True)
     assert torch.equal(loaded(NEW), named(NEW))

@@ -54,9 +54,9 @@ class Pretrained:
             return {} if path is None else json.loads(path.read_text(encoding="utf-8"))
 
 
-def full_name(name: str) -> str:
+def full_name(name: str | Path) -> str:
     """Return a name on the hub as it is, and a folder as an absolute path, which holds wherever a run is opened."""
-    return str(Path(name).resolve()) if Path(name).is_dir() else name
+    return str(Path(name).resolve()) if Path(name).is_dir() else str(name)
 
 
 def load_pretrained(name: str, fitted: Identity | None = None) -> Pretrained:

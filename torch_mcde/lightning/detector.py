@@ -1,6 +1,7 @@
 """The Lightning module that trains an encoder and scores rows by the density of their latents."""
 
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, Literal, Self, cast
 
 import torch
@@ -104,7 +105,7 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
         nll_weight: float = 0.0,
         learning_rate: float = 3e-3,
         input_key: str | int | list[str] | None = None,
-        backbone: str | nn.Module | None = None,
+        backbone: str | Path | nn.Module | None = None,
         resolution: int | None = None,
         max_patches: int | Literal["auto"] | None = "auto",
     ) -> None:
@@ -124,7 +125,7 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
             self._kind = f"{type(backbone).__name__} as a backbone"
             self.encoder = backbone
         elif backbone is not None:
-            backbone = full_name(backbone)
+            backbone = full_name(backbone)  # a checkpoint holds only plain values
             self.save_hyperparameters(ignore=["scorer"])
             self._kind = "a pretrained backbone"
             self.encoder = nn.Identity()

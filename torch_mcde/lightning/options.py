@@ -1,5 +1,6 @@
 """The checks of the detector's arguments."""
 
+from pathlib import Path
 from typing import get_args
 
 from torch import nn
@@ -51,7 +52,7 @@ def check_options(
 
 
 def check_backbone_options(
-    backbone: str | nn.Module | None,
+    backbone: str | Path | nn.Module | None,
     *,
     encoder: str | nn.Module,
     scorer: OutlierScorer | None,
@@ -63,7 +64,7 @@ def check_backbone_options(
         if resolution is not None or max_patches != "auto":
             raise ValueError("resolution and max_patches need a backbone.")
         return
-    if not isinstance(backbone, str | nn.Module) or backbone == "":
+    if not isinstance(backbone, str | Path | nn.Module) or backbone == "":
         raise ValueError(f"backbone must be a Hugging Face model's name or folder, or a module: {backbone!r}.")
     if encoder not in ("mlp", "none"):  # the first is the default
         raise ValueError("A backbone takes the encoder's place. Give one of the two.")
