@@ -24,7 +24,7 @@ def draw_plate(rng: np.random.Generator, size: tuple[int, int], defect: str | No
 
     mask = _defect_mask(rng, size, defect)
     if defect is not None:
-        grey += _SHADES[defect] * np.asarray(mask.filter(ImageFilter.GaussianBlur(_BLURS[defect]))) / 255
+        grey += _SHADES[defect] * np.asarray(mask.filter(ImageFilter.GaussianBlur(_BLURS[defect])), float) / 255
     plate = Image.fromarray(grey.clip(0, 255).astype(np.uint8))
     for place in (0.1, 0.9):
         centre = np.array([place * width, height / 2]) + rng.normal(0, 3, 2)
