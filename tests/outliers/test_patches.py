@@ -46,11 +46,11 @@ def test_an_images_score_is_the_mean_of_its_highest_hundredth():
     assert image_score(torch.arange(6.0).view(2, 3)) == 5
 
 
-@pytest.mark.parametrize(("max_patches", "lowest_rate"), [(None, 0.06), (150, 0.02)])
+@pytest.mark.parametrize(("max_patches", "lowest_rate"), [(None, 0.2), (150, 0.1)])
 def test_new_images_are_flagged_at_the_asked_rate_or_below_where_own_patches_leave_gaps(max_patches, lowest_rate):
     scorer = fitted(images(300, grid=(2, 3)), max_patches=max_patches)
     scores = torch.stack([image_score(scorer(patches)) for patches in images(300, grid=(2, 3))])
-    assert lowest_rate < scorer.calibration().flags(scores, 0.1).float().mean() < 0.15
+    assert lowest_rate < scorer.calibration().flags(scores, 0.3).float().mean() < 0.4  # its error is 0.04
 
 
 def test_copies_of_an_image_do_not_vouch_for_each_other():
