@@ -16,6 +16,8 @@ nav:
       - The density as a layer: layer.md
       - Detecting anomalies: anomalies.md
       - The Lightning detector: lightning.md
+      - Defects in photographs: images.md
+      - Odd lines in text: text.md
       - The command: command.md
       - Files: files.md
       - Examples: examples.md # made by scripts/docs_hooks.py

@@ -39,6 +39,8 @@ def export(args: argparse.Namespace) -> None:
     if not all(importlib.util.find_spec(name) for name in ("onnx", "onnxscript")):
         raise ImportError("ONNX needs onnx and onnxscript: install torch-mcde with its [onnx] extra.")
     detector, schema = run_folder.load_detector(args.run)
+    if detector.inspection is not None:
+        raise ValueError(f"{args.run} has a backbone, and such a run cannot be exported. Score with detect --run.")
     if args.alarm_rate is not None:
         detector.alarm_rate = args.alarm_rate
     folder = args.run if args.run.is_dir() else args.run.parent

@@ -23,8 +23,12 @@ PICTURE = "report.png"
 SUMMARY = "run.json"
 ONNX = "model.onnx"  # written by `export`, and out of date once the run is replaced
 FILES = (CHECKPOINT, CONFIG, SCORES, PICTURE, SUMMARY, ONNX)
+MAPS = "maps.npz"
+OVERLAYS = "overlays/"
+MAP_FILES = (MAPS, OVERLAYS)  # only a run with a backbone for images has them
 
 _KEYS_THAT_NEED_LABELS = ("auroc", "average_precision", "false_alarms", "anomalies_caught")  # left out, never null
+_KEYS_THAT_NEED_A_BACKBONE = ("backbone", "resolution", "pixel_auroc")  # likewise
 
 
 def new_folder(name: str) -> Path:
@@ -35,6 +39,15 @@ def new_folder(name: str) -> Path:
         number += 1
         folder = Path("runs", f"{name}-{number}")
     return folder
+
+
+def files_to_replace(folder: Path) -> tuple[str, ...]:
+    """Return the names that a new run claims in a folder. The maps of an earlier run must not outlive it."""
+    try:
+        has_maps = json.loads((folder / SUMMARY).read_text())["row_shape"] == []
+    except (OSError, ValueError, KeyError, TypeError):
+        has_maps = False
+    return (*FILES, *MAP_FILES) if has_maps else FILES
 
 
 def save_scores(path: Path, table: Table, result: Scores, reasons: dict[int, str] | None = None) -> None:
@@ -52,7 +65,7 @@ def save_scores(path: Path, table: Table, result: Scores, reasons: dict[int, str
 def save_summary(path: Path, summary: Summary) -> None:
     """Write run.json, which also carries the folder's format version."""
     content = {"format_version": FORMAT_VERSION, **dataclasses.asdict(summary)}
-    for key in _KEYS_THAT_NEED_LABELS:
+    for key in (*_KEYS_THAT_NEED_LABELS, *_KEYS_THAT_NEED_A_BACKBONE):
         if content[key] is None:
             del content[key]
     path.write_text(json.dumps(content, indent=2) + "\n")
@@ -61,12 +74,21 @@ def save_summary(path: Path, summary: Summary) -> None:
 def load_detector(run: Path) -> tuple[LatentAnomalyDetector, Schema | None]:
     """Return the detector of a run folder or a checkpoint, and the schema of the file that it was fitted on."""
     checkpoint = load_checkpoint(run)
+    return build_detector(checkpoint, run), saved_schema(checkpoint)
+
+
+def build_detector(checkpoint: dict[str, Any], run: Path) -> LatentAnomalyDetector:
+    """Return the detector of a checkpoint that was read from `run`."""
     if "encoder" not in checkpoint["hyper_parameters"]:
         raise ValueError(f"{run} cannot be opened. {own_encoder_advice(run)}")
     detector = LatentAnomalyDetector(**checkpoint["hyper_parameters"])
     detector.load_state_dict(checkpoint["state_dict"])
-    data_state = checkpoint.get(TableDataModule.__name__, {})  # the other data modules have no schema
-    return detector, data_state.get("schema")
+    return detector
+
+
+def saved_schema(checkpoint: dict[str, Any]) -> Schema | None:
+    """Return the schema of the file that a checkpoint was fitted on. Only a `TableDataModule` has one."""
+    return checkpoint.get(TableDataModule.__name__, {}).get("schema")
 
 
 def own_encoder_advice(run: Path) -> str:

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
-from typing import NotRequired, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 import torch
 from torch import Tensor, nn
@@ -12,19 +12,23 @@ from torch_mcde.inputs import without_autocast
 
 Rows = Tensor | dict[str, Tensor]  # `(N, ...)`, or several such inputs that a frozen module takes by keyword
 
+_LOCAL_SIDE = 5  # pixels; one pixel's error would be mostly noise
+_MIN_SIDE_FOR_LOCAL_ERROR = 32  # in a smaller image, the mean does not hide what such a square holds
+
 
 class Encoding(TypedDict):
     """What an encoder makes of N rows."""
 
     latent: Tensor  # (N, L)
     error: NotRequired[Tensor]  # (N,), the mean squared residual, where there is a decoder
+    local_error: NotRequired[Tensor]  # (N,), its highest mean in any small square, if the rows are also large images
 
 
 def encode(encoder: nn.Module, x: Rows) -> Encoding:
     """Return the latents of `(N, ...)` rows and, from an `Autoencoder`, their reconstruction errors."""
     check_finite(x)
     device = _inputs(x)[0].device
-    with _eval_mode(encoder), without_autocast(device):
+    with eval_mode(encoder), without_autocast(device):
         if isinstance(encoder, Autoencoder):
             assert isinstance(x, Tensor)
             return _encode_and_reconstruct(encoder, _in_dtype_of(encoder, x))
@@ -34,7 +38,7 @@ def encode(encoder: nn.Module, x: Rows) -> Encoding:
 def residuals(autoencoder: Autoencoder, x: Tensor, latents: Tensor | None = None) -> Tensor:
     """Return what the rows' own latents, or these `(N, L)` others, fail to reconstruct, in the shape of `x`."""
     x = _in_dtype_of(autoencoder, x)
-    with _eval_mode(autoencoder):
+    with eval_mode(autoencoder):
         z = autoencoder(x)
         if latents is not None:
             z = latents.to(z.dtype).reshape(z.shape)
@@ -63,17 +67,26 @@ def _inputs(x: Rows) -> list[Tensor]:
 
 def _encode_and_reconstruct(autoencoder: Autoencoder, x: Tensor) -> Encoding:
     z = autoencoder(x)
-    error = _at_least_float32(autoencoder.residuals(x, z)).square().flatten(1).mean(1)
+    squares = _at_least_float32(autoencoder.residuals(x, z)).square()
+    error = squares.flatten(1).mean(1)
     _check_output(error)
-    return Encoding(latent=_as_latents(z), error=error)
+    encoding = Encoding(latent=_as_latents(z), error=error)
+    if squares.ndim == 4 and min(squares.shape[2:]) >= _MIN_SIDE_FOR_LOCAL_ERROR:
+        local_means = nn.functional.avg_pool2d(squares.mean(1, keepdim=True), _LOCAL_SIDE, stride=1)
+        encoding["local_error"] = local_means.flatten(1).amax(1)
+    return encoding
+
+
+def call_frozen(module: nn.Module, x: Rows) -> Any:
+    """Return whatever a user's module makes of rows, which it gets in its own dtype."""
+    with _without_weight_gradients(module):
+        if isinstance(x, Tensor):
+            return module(_in_dtype_of(module, x))
+        return module(**{name: _in_dtype_of(module, part) for name, part in x.items()})
 
 
 def _run_frozen(module: nn.Module, x: Rows) -> Tensor:
-    with _without_weight_gradients(module):
-        if isinstance(x, Tensor):
-            z = module(_in_dtype_of(module, x))
-        else:
-            z = module(**{name: _in_dtype_of(module, part) for name, part in x.items()})
+    z = call_frozen(module, x)
     if not isinstance(z, Tensor):
         raise ValueError(
             f"The encoder must return a tensor, not {type(z).__name__}. Wrap it in a module that picks or pools one."
@@ -121,7 +134,7 @@ def _without_weight_gradients(module: nn.Module) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _eval_mode(module: nn.Module) -> Iterator[None]:
+def eval_mode(module: nn.Module) -> Iterator[None]:
     """Switch a module to eval mode, and afterwards give each of its parts its own mode back."""
     was_training = {part: part.training for part in module.modules()}
     try:

@@ -81,7 +81,8 @@ class Fit:
         latents = encoding["latent"].to(self.trainer.lightning_module.device)
         schema = self.schema if isinstance(self._encoder, nn.Identity) else None  # of the latents
         density = _fit_scorer(self.trainer, scorer, latents, schema)
-        calibration.fit(stack_signals(density, encoding.get("error")), self.holdout.mask(keys))
+        signals = stack_signals(density, encoding.get("error"), encoding.get("local_error"))
+        calibration.fit(signals, self.holdout.mask(keys))
         self._fitted_sums = _weight_sums(self._encoder)
         return fingerprint(keys)
 

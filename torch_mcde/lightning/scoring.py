@@ -13,13 +13,14 @@ from torch_mcde.outliers.signals import FittedSignals, Reference, SignalName, st
 
 
 class Scores(TypedDict):
-    """What a detector says of N rows. Each entry has the shape `(N,)`."""
+    """What a detector says of N rows. Each tensor has the shape `(N,)`."""
 
     score: Tensor  # higher is more anomalous
     p_value: Tensor
     anomaly: Tensor  # True where the p-value is at most the alarm rate
     density: Tensor  # the scorer's score of the latents
     reconstruction: NotRequired[Tensor]  # the mean squared error, where there is a decoder
+    map: NotRequired[list[Tensor]]  # with a backbone, the (h, w) scores of each image's patches
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Scoring:
 
     def new_rows(self, encoding: Encoding) -> Scores:
         """Score rows against the held-out ones."""
-        signals = stack_signals(self.scorer(encoding["latent"]), encoding.get("error"))
+        signals = stack_signals(self.scorer(encoding["latent"]), encoding.get("error"), encoding.get("local_error"))
         scale, calibration = self.reference()
         scores = scale(signals)
         flags = calibration.flags(scores, self.alarm_rate)

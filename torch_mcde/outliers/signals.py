@@ -3,7 +3,7 @@
 The density misses what an encoder projects away, and the error misses odd rows that reconstruct well.
 
 Signals travel as an `(N, S)` tensor. Its first column is the density's score. Where there is a decoder, its
-second is the root of the mean squared error.
+second is the root of the mean squared error. For large images, its third is the root of the largest local error.
 """
 
 import math
@@ -20,6 +20,7 @@ SignalName = Literal["combined", "density", "reconstruction"]
 
 _DENSITY = 0
 _ERROR = 1
+_LOCAL_ERROR = 2
 _COLUMNS = {
     "combined": slice(None),
     "density": slice(_DENSITY, _DENSITY + 1),
@@ -29,11 +30,12 @@ _DENSITY_WEIGHT = 2  # against 1 for the error, which alone is the weaker signal
 _UNCAPPED_SHARE = 0.9  # of the deviations; the others are capped, so that one wild row does not set the scale
 
 
-def stack_signals(density: Tensor, squared_error: Tensor | None) -> Tensor:
-    """Return the `(N, S)` signals of rows with these `(N,)` density scores and mean squared errors."""
+def stack_signals(density: Tensor, squared_error: Tensor | None, local_error: Tensor | None = None) -> Tensor:
+    """Return the `(N, S)` signals of rows with these `(N,)` density scores, and mean and local squared errors."""
     if squared_error is None:
         return density.unsqueeze(1)
-    return torch.stack([density, squared_error.to(density).sqrt()], dim=1)
+    errors = [squared_error] if local_error is None else [squared_error, local_error]
+    return torch.stack([density, *(error.to(density).sqrt() for error in errors)], dim=1)
 
 
 def unstack_signals(signals: Tensor) -> tuple[Tensor, Tensor | None]:
@@ -45,7 +47,10 @@ def unstack_signals(signals: Tensor) -> tuple[Tensor, Tensor | None]:
 
 
 class Scale(NamedTuple):
-    """Makes one score of signals: the chosen one as it is, or `(2 density + error) / 3` with both standardised."""
+    """Makes one score of signals: the chosen one as it is, or `(2 density + error) / 3` with both standardised.
+
+    A higher standardised local error takes the place of that mean, since a small defect moves neither of the two.
+    """
 
     signal: SignalName
     median: Tensor
@@ -63,11 +68,15 @@ class Scale(NamedTuple):
 
     def __call__(self, signals: Tensor) -> Tensor:
         """Return the `(M,)` scores of rows with these `(M, S)` signals."""
+        signals = signals[:, : len(self.median)]  # a detector of the first release was fitted without local errors
         chosen = signals[:, _COLUMNS[self.signal]]
         if chosen.shape[1] == 1:
             return chosen[:, 0].clone()
-        density, error = ((signals - self.median) / self.spread).unbind(1)
-        return (_DENSITY_WEIGHT * density + error) / (_DENSITY_WEIGHT + 1)
+        standardized = (signals - self.median) / self.spread
+        combined = (_DENSITY_WEIGHT * standardized[:, _DENSITY] + standardized[:, _ERROR]) / (_DENSITY_WEIGHT + 1)
+        if signals.shape[1] > _LOCAL_ERROR:
+            return combined.maximum(standardized[:, _LOCAL_ERROR])
+        return combined
 
 
 class Reference(NamedTuple):
