@@ -5,10 +5,12 @@ import sys
 from pathlib import Path
 
 import torch
-from torch import Tensor
+from lightning.pytorch import Trainer
+from torch import Tensor, nn
+from torch.utils.data import DataLoader
 
 from torch_mcde import MCDEDensity, OutlierScorer
-from torch_mcde.lightning import LatentAnomalyDetector
+from torch_mcde.lightning import Autoencoder, LatentAnomalyDetector
 from torch_mcde.state import FORMAT_VERSION
 from torch_mcde.tables import read_table
 
@@ -58,6 +60,23 @@ def save_run(table: Path, encoder: str) -> None:
     torch.save({"q": rows, "output": detector.score(rows)}, run / "results.pt")
 
 
+def save_image_detectors() -> None:
+    """Save the checkpoints of a detector with a backbone, and of an autoencoder that takes local errors."""
+    images, new_images = torch.rand(33, 1, 32, 32).split(30)
+    encoders = {
+        "backbone": {"backbone": nn.Conv2d(1, 4, kernel_size=8, stride=8)},
+        "local-errors": {"encoder": Autoencoder(nn.Conv2d(1, 1, 16, 16), nn.ConvTranspose2d(1, 1, 16, 16))},
+    }
+    (FOLDER / "images").mkdir()
+    for name, encoder in encoders.items():
+        detector = LatentAnomalyDetector(**encoder, alarm_rate=0.1, holdout=0)
+        trainer = Trainer(max_epochs=1, devices=1, logger=False, enable_checkpointing=False)
+        with torch.enable_grad():
+            trainer.fit(detector, DataLoader(images, batch_size=10))
+        trainer.save_checkpoint(FOLDER / "images" / f"{name}.ckpt")
+        torch.save({"q": new_images, "output": detector.score(new_images)}, FOLDER / "images" / f"{name}.results")
+
+
 @torch.no_grad()
 def main() -> None:
     FOLDER.mkdir(parents=True)  # fails if it exists: saved files are never replaced
@@ -67,6 +86,7 @@ def main() -> None:
     table = save_table(x)
     for encoder in ("none", "mlp"):
         save_run(table, encoder)
+    save_image_detectors()
 
 
 if __name__ == "__main__":

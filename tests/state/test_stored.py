@@ -8,10 +8,11 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import torch
+from torch import nn
 from torch.testing import assert_close
 
 from torch_mcde import MCDEDensity, OutlierScorer
-from torch_mcde.lightning import LatentAnomalyDetector
+from torch_mcde.lightning import Autoencoder, LatentAnomalyDetector
 from torch_mcde.state import FORMAT_VERSION
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -62,6 +63,17 @@ def test_a_saved_config_repeats_its_run(run, tmp_path):
     if run.parent.name == "v1":  # its default scorer let anomalies vouch for themselves, so today's run is the measure
         wanted = scores_of(STORED / "v2" / run.name)
     pd.testing.assert_frame_equal(found, wanted, atol=0.02)  # an autoencoder is trained anew
+
+
+@pytest.mark.parametrize("path", sorted(STORED.glob("*/images/*.ckpt")), ids=name)
+def test_checkpoints_for_images(path):
+    modules = {
+        "backbone": {"backbone": nn.Conv2d(1, 4, kernel_size=8, stride=8)},
+        "local-errors": {"encoder": Autoencoder(nn.Conv2d(1, 1, 16, 16), nn.ConvTranspose2d(1, 1, 16, 16))},
+    }
+    saved = torch.load(path.with_suffix(".results"), weights_only=True)
+    detector = LatentAnomalyDetector.load_from_checkpoint(path, weights_only=True, **modules[path.stem])
+    assert_close(detector.score(saved["q"]), saved["output"], rtol=1e-3, atol=1e-3)
 
 
 def test_a_released_state_whose_parameters_were_replaced_gets_a_new_normaliser():

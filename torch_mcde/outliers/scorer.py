@@ -21,7 +21,7 @@ from torch_mcde.outliers.explanations import Explanation, NormalPoints, explain
 from torch_mcde.outliers.own_density import fit_own_density, method_for
 from torch_mcde.outliers.scores import SCORES, MethodName, Score, equal_for_copies
 from torch_mcde.outliers.selection import SelectionName, select_rows
-from torch_mcde.state import NOT_READY_FOR_EXPORT, Cached, NotFittedError, Snapshot, Stored, formats, version_1
+from torch_mcde.state import NOT_READY_FOR_EXPORT, Cached, NotFittedError, Snapshot, Stored, version_1
 
 if TYPE_CHECKING:
     from torch_mcde.tables.schema import Schema, TableSchema
@@ -67,7 +67,6 @@ class OutlierScorer(Stored):
     _derived = ("_score", "_snapshot")
     _caches = ("_last_calibration",)
 
-    selection: SelectionName = "random"  # earlier pickles lack it
     stored_rows: Tensor  # the index of each stored point among the fitted rows
     row_scores: Tensor  # of all fitted rows
     calibration_scores: Tensor  # the scores that p-values come from
@@ -114,10 +113,6 @@ class OutlierScorer(Stored):
         self.register_buffer("stored_rows", torch.empty(0, dtype=torch.int64))
         for name in ("row_scores", "calibration_scores", "score_statistics", "known_probes"):
             self.register_buffer(name, torch.empty(0))
-
-    def set_extra_state(self, state: Tensor) -> None:
-        absent_in_earlier_states = {"selection": "random"}
-        super().set_extra_state(formats.encode(absent_in_earlier_states | formats.decode(state)))
 
     # Fitting
 

@@ -49,6 +49,7 @@ def _version_1_to_2(options: dict[str, Any], tensors: dict[str, Tensor]) -> None
     if "density_key" in tensors:  # a scorer
         options["schema"] = None
         options["screened"] = False
+        options["selection"] = "random"
         options["scored_k"] = options["k"]
         _rename(tensors, density_key="known_probes", ruler="score_statistics", calibration="calibration_scores")
 

@@ -55,12 +55,16 @@ model:
       alarm_rate: 0.01
       geometry: euclidean
       max_points: 50000
+      selection: random
   signal: combined
   alarm_rate: 0.1
   holdout: 0.25
   nll_weight: 0.0
   learning_rate: 0.003
   input_key: null
+  backbone: null
+  resolution: null
+  max_patches: auto
 data:
   class_path: torch_mcde.lightning.TableDataModule
   init_args:
