@@ -142,6 +142,7 @@ class OutlierDetector(OutlierMixin, BaseEstimator):
         contamination: float = 0.01,
         geometry: str = "euclidean",
         max_points: int | None = 50_000,
+        selection: str = "random",
     ) -> None:
         self.density = density
         self.method = method
@@ -150,6 +151,7 @@ class OutlierDetector(OutlierMixin, BaseEstimator):
         self.contamination = contamination
         self.geometry = geometry
         self.max_points = max_points
+        self.selection = selection
 
     def fit(self, X: Data, y: None = None) -> Self:
         """Fit the scorer to ``(N, D)`` rows. ``y`` is ignored."""
@@ -186,6 +188,6 @@ class OutlierDetector(OutlierMixin, BaseEstimator):
         self._sorted_keys, self._row_of_key = _keys(rows).sort()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
+        super().__setstate__({"selection": "random"} | state)  # format version 1 had no choice
         if "_rows" in state:  # format version 1 kept the fitted rows themselves
             self._remember(self.__dict__.pop("_rows"))

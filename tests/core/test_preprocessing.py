@@ -22,3 +22,9 @@ def test_densities_are_in_the_users_units(preprocess):
     x = cloud(150, 2) * torch.tensor([1, 3])
     density = MCDEDensity(preprocess=preprocess, per_dimension=True).fit(x)
     assert reference.mass(density, *box(x, 4), 250) == pytest.approx(1, abs=0.02)
+
+
+def test_a_densitys_frame_whitens_its_rows():
+    x = torch.randn(200, 3, dtype=torch.float64) @ torch.randn(3, 3, dtype=torch.float64)
+    z, _ = MCDEDensity(bandwidth="scott", sharpness=1).fit(x).frame(x)
+    torch.testing.assert_close(z.T.cov(), torch.eye(3, dtype=torch.float64))

@@ -44,6 +44,10 @@ class Preprocess(Stored):
     def tensors(self) -> list[Tensor]:
         return list(self._buffers.values())  # type: ignore[arg-type]
 
+    def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return `Coordinates.to_chain` of ``(M, D)`` rows."""
+        return self.coordinates().to_chain(x)
+
     def follow_flat_buffer(self) -> None:
         """Take `active` and `flat` from their buffer, which something else may have written."""
         is_flat = unwrapped(self.is_flat) > 0.5
