@@ -14,6 +14,7 @@ from tests.encoders.models import save_image_model, save_text_model
 from tests.pictures import DEFECT, save_images, surfaces
 from torch_mcde.cli import main
 from torch_mcde.cli.arguments import parse
+from torch_mcde.lightning import LatentAnomalyDetector
 
 LOG = ["the pump runs", "pump runs", "the pump runs the pump", "runs the pump"] * 5 + ["hot, hot, hot"]
 
@@ -124,3 +125,41 @@ def test_a_column_of_text_keeps_its_rows_ids_and_labels():
     tickets[1:6].to_parquet("later.parquet")
     run("detect later.parquet --run run --out later")
     assert scores("later")["body"].tolist() == LOG[:5]
+
+
+def test_a_saved_run_takes_one_image_or_an_array_and_deletes_nothing_that_is_not_its_own(photographs, fails):
+    save_image_model(Path("model"))
+    run("detect train --novelty --backbone model --resolution 45 --alarm-rate 0.05 --out line")
+    np.save("today.npy", surfaces(2, seed=2, defective=True).numpy())
+    for number, source in enumerate(["today/defect", "today/defect/00.png", "today.npy"]):
+        run(f"detect {source} --run line --out out{number}")
+        assert scores(f"out{number}")["score"][0] == pytest.approx(scores("out0")["score"][0], rel=1e-3)
+    fails("detect pumps.csv --run line", "takes images")
+    with pytest.raises(ValueError, match="resolution 45"):
+        LatentAnomalyDetector.load_from_checkpoint("line/model.ckpt", resolution=90)
+
+    shutil.copytree("today/defect", "job/overlays")
+    fails("detect job/overlays --run line --out job --overwrite", "holds its input")
+    fails("detect today --run line --out job --overwrite", "no part of a run")
+    assert len(list(Path("job/overlays").iterdir())) == 2
+
+
+def test_the_saved_config_of_a_module_of_ones_own_scores_again(photographs):
+    backbone = "{class_path: torch.nn.Conv2d, init_args: {in_channels: 3, out_channels: 8, kernel_size: 8, stride: 8}}"
+    data = "{class_path: torch_mcde.lightning.ImageFolderDataModule, init_args: {path: train, test_path: today}}"
+    Path("own.yaml").write_text(f"model:\n  backbone: {backbone}\ndata: {data}\n")
+    run("detect --config own.yaml --out own")
+    run("predict --config own/config.yaml --out again.csv")
+    assert pd.read_csv("again.csv")["score"].tolist() == scores("own")["score"].tolist()
+
+
+def test_a_csv_file_of_one_column_of_text_and_a_table_for_a_run_on_lines(fails):
+    save_text_model(Path("model"))
+    lines = [*LOG[:-1], "the pump runs hot hot hot hot"]
+    Path("reviews.csv").write_text("\n".join(["review", *lines]))
+    run("detect reviews.csv --backbone model --text-column review --out column")
+    assert scores("column")["review"].tolist() == lines
+
+    Path("app.log").write_text("\n".join(LOG))
+    run("detect app.log --backbone model --out lines")
+    fails("detect reviews.csv --run lines", "give --text-column")

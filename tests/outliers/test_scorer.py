@@ -136,3 +136,10 @@ def test_the_calibration_follows_the_densitys_options_and_weights():
     scorer.density.weights[:] = weights
     sums = (reference.log_weights(x, 2.0, kernel="exponential") + weights.log()).logsumexp(1)
     assert (scorer.fitted_scores() + sums - (weights.sum() - weights).log()).std() < 1e-9
+
+
+def test_repeated_embeddings_are_not_flagged_for_a_networks_rounding():
+    lines = torch.randn(4, 200)
+    scorer = OutlierScorer(novelty=True, geometry="cosine").fit(lines.repeat(75, 1))
+    assert not scorer.predict(lines.repeat(20, 1) * (1 + 1e-6 * torch.randn(80, 200))).any()
+    assert scorer.predict(lines + 0.05 * torch.randn(4, 200)).all()

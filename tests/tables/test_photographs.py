@@ -9,6 +9,7 @@ from PIL import Image
 
 from tests.pictures import save_images, surfaces
 from torch_mcde.tables import read_table
+from torch_mcde.tables.formats.pixels import read_mask
 from torch_mcde.tables.masks import find_masks
 from torch_mcde.tables.photographs import find_photographs
 
@@ -66,3 +67,10 @@ def test_masks_are_paired_by_name_and_folder(tmp_path):
             find_masks(tmp_path / message, images)
     with pytest.raises(ValueError, match="would be scored as images"):
         find_masks(tmp_path / "test" / "crack", images)
+
+
+def test_a_mask_in_the_alpha_channel_or_in_16_bits():
+    defect = np.arange(12).reshape(3, 4) < 5
+    white = np.full((3, 4, 3), 255, np.uint8)
+    for pixels in (np.dstack([white, 255 * defect.astype(np.uint8)]), np.where(defect, 65535, 5).astype(np.uint16)):
+        assert (read_mask(Image.fromarray(pixels)) == defect).all()

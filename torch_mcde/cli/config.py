@@ -1,6 +1,7 @@
 """The data module and the LightningCLI config that the flags of `detect` stand for."""
 
 import math
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,8 @@ from torch_mcde.lightning.data import (
     TextDataModule,
 )
 from torch_mcde.tables import ReadOptions
-from torch_mcde.tables.texts import is_named_like_a_table, looks_like_text
+from torch_mcde.tables.photographs import holds_photographs
+from torch_mcde.tables.texts import is_named_like_a_table, looks_like_text, refuse_table_as_lines
 
 _TRAINING_STEPS = 1000
 _MAX_EPOCHS = 100
@@ -36,13 +38,12 @@ def data_from_flags(args: DetectArguments) -> RowsDataModule:
     options = ReadOptions(**args.read_options)
     if args.backbone is None or args.file.suffix.lower() in _ARRAY_SUFFIXES:
         return _table_data(args, args.file, options)
-    if args.file.is_dir() and args.text_column is None:
+    if holds_photographs(args.file) and args.text_column is None:
         return ImageFolderDataModule(args.file, label=args.label, options=options)
 
     if not args.file.exists():
         raise FileNotFoundError(f"There is no file or folder {args.file}.")
-    if args.text_column is None and is_named_like_a_table(args.file):
-        raise ValueError(f"{args.file} is a table, so --backbone needs its column of text: give --text-column NAME.")
+    refuse_table_as_lines(args.file, args.text_column)
     if args.resolution is not None:
         raise ValueError(f"--resolution is for images, but {args.file} is read as text.")
     model = full_name(args.backbone or TEXT_MODEL)
@@ -57,10 +58,13 @@ def _table_data(args: DetectArguments, file: Path, options: ReadOptions) -> Tabl
     except ValueError as error:
         if args.read_options.keys() - {"encoding"} or not looks_like_text(file):
             raise
+        flags = "--backbone --text-column NAME" if is_named_like_a_table(file) else "--backbone"
         raise ValueError(
-            f"{file} looks like lines of text, not a table. To find its odd lines, add --backbone. If it is a table, "
+            f"{file} looks like lines of text, not a table. To find its odd lines, add {flags}. If it is a table, "
             "give --separator."
         ) from error
+    if ".log" in file.suffixes and not args.read_options:
+        warnings.warn(f"{file} is read as a table. To find its odd lines as text, add --backbone.", stacklevel=1)
     if args.backbone is not None and (rows.ndim != 4 or args.text_column is not None):
         raise ValueError(f"--backbone takes images or text, but {file} holds rows of numbers. Leave it out.")
     return data

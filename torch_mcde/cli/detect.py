@@ -12,7 +12,7 @@ from torch_mcde.cli.config import config_from_flags, data_from_flags
 from torch_mcde.cli.console import print_any_text
 from torch_mcde.cli.lightning_cli import DetectorCLI, default_device
 from torch_mcde.cli.maps import save_maps
-from torch_mcde.cli.staging import staged
+from torch_mcde.cli.staging import refuse_foreign_files, staged
 from torch_mcde.cli.subject import Subject, subject_for_run, subject_of
 from torch_mcde.lightning import LatentAnomalyDetector, TextDataModule
 from torch_mcde.lightning.batches import concatenate, scoring_batch_size, to_cpu
@@ -38,6 +38,12 @@ def detect(args: DetectArguments) -> None:
         _refuse_to_replace(args.run, out)
 
     names = run_folder.files_to_replace(out)
+    if args.file is not None and source.is_relative_to((out / run_folder.OVERLAYS).resolve()):
+        raise ValueError(
+            f"The run would replace {out / run_folder.OVERLAYS}, which holds its input. Choose another --out."
+        )
+    if args.backbone is not None:  # before the long work
+        refuse_foreign_files(out, [name for name in run_folder.MAP_FILES if name not in names])
     with staged(out, names, overwrite=args.overwrite, optional=run_folder.MAP_FILES) as scratch:
         if args.run is not None and args.file is not None:
             detector, subject = _load(args, args.run, args.file)

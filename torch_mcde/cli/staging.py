@@ -12,7 +12,7 @@ def staged(folder: Path, names: Sequence[str], *, overwrite: bool, optional: Seq
     """Give a scratch folder, whose files replace these `names` in `folder` only if the block succeeds.
 
     A name that ends in a slash is a folder, which is replaced whole. The `optional` names count only if the block
-    writes them.
+    writes them, and never replace anything.
     """
     _refuse_earlier_files(folder, names, overwrite)
     if folder.is_file():
@@ -22,7 +22,9 @@ def staged(folder: Path, names: Sequence[str], *, overwrite: bool, optional: Seq
     scratch = Path(tempfile.mkdtemp(prefix=".partial-", dir=folder))
     try:
         yield scratch
-        names = [*names, *(name for name in optional if name not in names and (scratch / name).exists())]
+        added = [name for name in optional if name not in names and (scratch / name).exists()]
+        refuse_foreign_files(folder, added)
+        names = [*names, *added]
         _refuse_earlier_files(folder, names, overwrite)  # another run may have finished meanwhile
         _move_files(scratch, folder, names)
     finally:
@@ -30,6 +32,13 @@ def staged(folder: Path, names: Sequence[str], *, overwrite: bool, optional: Seq
         for path in new_folders:
             with contextlib.suppress(OSError):
                 path.rmdir()  # only an empty folder goes
+
+
+def refuse_foreign_files(folder: Path, names: Sequence[str]) -> None:
+    """Refuse to go on if any of these exists, which no earlier run has written."""
+    for name in names:
+        if (folder / name).exists():
+            raise FileExistsError(f"{folder / name} exists, and is no part of a run. Choose another --out.")
 
 
 def _refuse_earlier_files(folder: Path, names: Sequence[str], overwrite: bool) -> None:

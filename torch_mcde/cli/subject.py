@@ -14,7 +14,8 @@ from torch_mcde.lightning import ImageFolderDataModule, LatentAnomalyDetector, T
 from torch_mcde.lightning.data import RowsDataModule
 from torch_mcde.tables import ReadOptions, Table, read_table
 from torch_mcde.tables.masks import Masks, find_masks
-from torch_mcde.tables.photographs import Photographs
+from torch_mcde.tables.photographs import Photographs, holds_photographs
+from torch_mcde.tables.texts import refuse_table_as_lines
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,7 @@ def subject_for_run(
     if text_state is not None:
         model = args.backbone or text_state["model"]["name"]
         column = args.text_column or text_state["column"]
+        refuse_table_as_lines(file, column)
         texts = TextDataModule(file, model=model, column=column, label=args.label, options=options)
         texts.load_state_dict(text_state)
         return subject_of(texts, detector, args.masks)
@@ -71,7 +73,7 @@ def subject_for_run(
         raise ValueError(f"--text-column needs a run that was fitted on text, which {args.run} was not.")
     schema = saved_schema(checkpoint)
     folder_state = checkpoint.get(ImageFolderDataModule.__name__)
-    reads_photographs = folder_state is not None or (schema is None and file.is_dir())
+    reads_photographs = holds_photographs(file) and (folder_state is not None or schema is None)
     if detector.inspection is not None and reads_photographs:
         folder = ImageFolderDataModule(file, label=args.label, options=options)
         if folder_state is not None:
@@ -79,7 +81,10 @@ def subject_for_run(
         return subject_of(folder, detector, args.masks)
 
     _refuse_masks(args.masks)
-    return Subject(read_table(file, label=args.label, columns=schema, options=options))
+    table = read_table(file, label=args.label, columns=schema, options=options)
+    if detector.inspection is not None and table.values.ndim != 4:
+        raise ValueError(f"The saved run takes images, but {file} holds rows of numbers.")
+    return Subject(table)
 
 
 def _refuse_masks(masks: Path | None) -> None:

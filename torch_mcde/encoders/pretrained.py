@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import json
+import textwrap
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -142,8 +143,9 @@ def _loading(name: str) -> Iterator[ModuleType]:
     except MemoryError:
         raise
     except Exception as error:  # the hub, its HTTP client and safetensors each have errors of their own
-        reason = " ".join(str(error).split())[:_REASON_LENGTH] or type(error).__name__
-        raise OSError(f"The model {name} cannot be loaded ({reason}). {_way_out(name)}") from error
+        reason = textwrap.shorten(str(error), _REASON_LENGTH, placeholder=" ...") or type(error).__name__
+        way_out = "Install what it needs, or choose another." if isinstance(error, ImportError) else _way_out(name)
+        raise OSError(f"The model {name} cannot be loaded ({reason}). {way_out}") from error
     finally:
         logging.set_verbosity(verbosity)
 

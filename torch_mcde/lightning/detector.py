@@ -105,7 +105,7 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
         nll_weight: float = 0.0,
         learning_rate: float = 3e-3,
         input_key: str | int | list[str] | None = None,
-        backbone: str | Path | nn.Module | None = None,
+        backbone: str | nn.Module | Path | None = None,  # a config would take a module for a path that came first
         resolution: int | None = None,
         max_patches: int | Literal["auto"] | None = "auto",
     ) -> None:

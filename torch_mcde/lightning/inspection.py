@@ -17,7 +17,7 @@ from torch_mcde.lightning.images import image_key
 from torch_mcde.lightning.scoring import Scores
 from torch_mcde.outliers.patches import MaxPatches, PatchScorer, image_score
 from torch_mcde.outliers.row_keys import fingerprint
-from torch_mcde.state import Stored
+from torch_mcde.state import Stored, formats
 
 
 class Inspection(Stored):
@@ -43,11 +43,19 @@ class Inspection(Stored):
         super().__init__()
         self._source = (backbone,)  # in a tuple, so that a module is not registered twice
         self._max_patches = max_patches
+        self._asked_resolution = resolution
         self.resolution = resolution
         if resolution is None and isinstance(backbone, str):
             self.resolution = DEFAULT_RESOLUTION
         self.identity: Identity | None = None
         self.scorer = PatchScorer()
+
+    def set_extra_state(self, state: Tensor) -> None:
+        """Refuse the patches of another resolution than was asked for."""
+        fitted = formats.decode(state).get("resolution")
+        if self._asked_resolution not in (None, fitted):
+            raise ValueError(f"The stored patches are of resolution {fitted}, not {self._asked_resolution}. Fit anew.")
+        super().set_extra_state(state)
 
     def fit(self, images: Iterable[Tensor], *, novelty: bool, progress: bool) -> int:
         """Fit on `(C, H, W)` images, which are read once, and return their fingerprint."""

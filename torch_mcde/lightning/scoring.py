@@ -54,7 +54,7 @@ class Scoring:
     @eager
     def reference(self) -> Reference:
         """Return what new rows are measured by. ``torch.export`` needs one earlier call."""
-        return self.fitted_signals.reference(self.signal, may_hold_anomalies=self.scorer.screened)
+        return self.fitted_signals.reference(self.signal, self.scorer.screened, self.scorer.resolution)
 
 
 def _as_scores(scores: Tensor, p_values: Tensor, flags: Tensor, signals: Tensor) -> Scores:

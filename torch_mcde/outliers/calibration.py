@@ -29,16 +29,17 @@ class Calibration:
         may_hold_anomalies: Then the scores above the `detachment` are not those of normal rows, nor is a highest
             score that a few rows share. They count as lower ones, so that a group of anomalies does not raise the
             threshold above its own members. And a reference row that is scored again keeps its flag.
+        resolution: Scores that differ by less are equal, however small they are.
     """
 
-    def __init__(self, scores: Tensor, may_hold_anomalies: bool = False) -> None:
+    def __init__(self, scores: Tensor, may_hold_anomalies: bool = False, resolution: float = 0.0) -> None:
         if scores.ndim != 1 or not len(scores) or bool(scores.isnan().any()):
             raise ValueError("calibration must be a vector of at least one score, without NaN.")
         self.scores = scores.detach()
         self._reference = self.scores
         if may_hold_anomalies:
             self._reference = self.scores.clamp_max(detachment(self.scores).minimum(_below_highest_tie(self.scores)))
-        self._ranked = _ranked_with_ties(self._reference, may_return=may_hold_anomalies)
+        self._ranked = _ranked_with_ties(self._reference, may_return=may_hold_anomalies, resolution=resolution)
 
     def __len__(self) -> int:
         return len(self.scores)
@@ -105,7 +106,7 @@ class Calibration:
         return len(self) - torch.searchsorted(ranked, scores.detach().contiguous())
 
 
-def _ranked_with_ties(scores: Tensor, may_return: bool) -> Tensor:
+def _ranked_with_ties(scores: Tensor, may_return: bool, resolution: float = 0.0) -> Tensor:
     """Return the scores in rising order, each raised by a hair, so that a tie stays a tie however it was rounded.
 
     If reference rows ``may_return`` as new ones, a row that ties with some is taken to be one of them, and must
@@ -115,6 +116,7 @@ def _ranked_with_ties(scores: Tensor, may_return: bool) -> Tensor:
     sizes = ranked[ranked.isfinite()].abs()
     typical_size = sizes.median() if len(sizes) else 0.0
     hair = (torch.finfo(ranked.dtype).eps * _TIE_WIDTH * (ranked.abs() + typical_size)).nan_to_num(posinf=0.0)
+    hair = hair.clamp_min(resolution)
     if not may_return:
         return ranked + hair
     starts_tie = ranked.diff(prepend=ranked.new_full((1,), -math.inf)) > 2 * hair

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 GeometryName = Literal["euclidean", "cosine"]
 
 VALUES_AT_A_TIME = 2**22
+EMBEDDING_RESOLUTION = 1e-4  # in standard deviations: a network rounds one input differently in each batch
 SUSPECT_SHARE = 0.1  # of the stored rows, at least, are too odd to serve an explanation as normal ones
 
 
@@ -340,7 +341,14 @@ class OutlierScorer(Stored):
         self._follow_density()
         scores = self.calibration_scores
         may_hold_anomalies = self.screened and not self.calibrated
-        return self._last_calibration.get(lambda: Calibration(scores, may_hold_anomalies), [scores], may_hold_anomalies)
+        options = (may_hold_anomalies, self.resolution)
+        return self._last_calibration.get(lambda: Calibration(scores, *options), [scores], options)
+
+    @property
+    def resolution(self) -> float:
+        """The least difference of two scores that is no rounding. For the wrappers."""
+        are_embeddings = self.fitted_method == "step" and self.density.preprocess == "shrunk"
+        return EMBEDDING_RESOLUTION if are_embeddings else 0.0
 
     def _in_geometry(self, rows: Tensor) -> Tensor:
         if self.geometry == "euclidean":

@@ -111,15 +111,15 @@ class FittedSignals(Stored):
             held_out = torch.ones_like(held_out)
         self._assign(signals=signals, held_out=held_out.to(signals.device))
 
-    def reference(self, signal: SignalName, may_hold_anomalies: bool) -> Reference:
+    def reference(self, signal: SignalName, may_hold_anomalies: bool, resolution: float) -> Reference:
         """Return the scale and the calibration that the held-out rows give to new ones."""
 
         def build() -> Reference:
             held_out = self.signals[self.held_out]
             scale = Scale.of(held_out, signal)
-            return Reference(scale, Calibration(scale(held_out), may_hold_anomalies))
+            return Reference(scale, Calibration(scale(held_out), may_hold_anomalies, resolution))
 
-        return self._last_reference.get(build, [self.signals, self.held_out], (signal, may_hold_anomalies))
+        return self._last_reference.get(build, [self.signals, self.held_out], (signal, may_hold_anomalies, resolution))
 
     def fitted_scores(self, signal: SignalName) -> Tensor:
         """Return the scores of all fitted rows.

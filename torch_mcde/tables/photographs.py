@@ -9,7 +9,14 @@ from torch import Tensor
 
 from torch_mcde.progress import with_progress
 from torch_mcde.tables.convert.labels import choose_label, read_labels
-from torch_mcde.tables.formats.image_folder import file_columns, image_files, note_ranges, open_image, survey
+from torch_mcde.tables.formats.image_folder import (
+    IMAGE_SUFFIXES,
+    file_columns,
+    image_files,
+    note_ranges,
+    open_image,
+    survey,
+)
 from torch_mcde.tables.formats.pixels import read_full_size
 from torch_mcde.tables.raw import RawTable
 from torch_mcde.tables.request import Request
@@ -49,21 +56,26 @@ class Photographs:
         return pixels.clamp(0, 1).repeat(_COLOURS, 1, 1)  # it may leave the range of the fitted images
 
 
+def holds_photographs(path: Path) -> bool:
+    """Say whether this is a folder, or is named like an image."""
+    return path.is_dir() or path.suffix.lower() in IMAGE_SUFFIXES
+
+
 def find_photographs(
     folder: Path, *, label: str | None = None, ranges: PixelRanges | None = None, options: ReadOptions | None = None
 ) -> Photographs:
     """List the images at any depth of a folder, and refuse the first that cannot be decoded to its end.
 
     Args:
-        folder: As for `read_table`.
+        folder: As for `read_table`, or one image.
         label: The column that marks anomalies, which is usually `folder`.
         ranges: Those of the images that were fitted.
         options: Its `anomaly_value` says which labels mark anomalies.
     """
     if not folder.exists():
         raise FileNotFoundError(f"There is no folder {folder}.")
-    if not folder.is_dir():
-        raise ValueError(f"{folder} is a file, but a backbone for images takes a folder of them.")
+    if not holds_photographs(folder):
+        raise ValueError(f"{folder} is no image, but a backbone for images takes one, or a folder of them.")
     try:
         return _find(folder, Request(label=label, schema=None, options=options or ReadOptions()), ranges or {})
     except ValueError as error:
@@ -72,7 +84,10 @@ def find_photographs(
 
 def _find(folder: Path, request: Request, fitted_ranges: PixelRanges) -> Photographs:
     notes: list[str] = []
-    files = image_files(folder, notes)
+    if folder.is_dir():
+        files = image_files(folder, notes)
+    else:
+        folder, files = folder.parent, [Path(folder.name)]
     raw = RawTable(columns=file_columns(files), rows=np.arange(len(files)))
     labels = None
     label = choose_label(raw, request, notes)

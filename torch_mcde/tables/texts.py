@@ -1,7 +1,7 @@
 """The texts of a file: its lines, or the cells of one column."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +19,8 @@ from torch_mcde.tables.request import Request
 from torch_mcde.tables.table import ReadOptions, Table
 
 _SAMPLE_LINES = 200
-_TWO_WORDS = re.compile(r"[^\W\d_]{2}[:.,]? [^\W\d_]{2}")
+_LONGEST_NAME = 1000
+_TWO_WORDS = re.compile(r"[^\W\d_]{2}[:.,]? [^\W\d_]{2}|[\u3040-\u9fff]{4}")  # or Chinese or Japanese
 
 
 @dataclass(frozen=True)
@@ -64,15 +65,30 @@ def is_named_like_a_table(path: Path) -> bool:
     return suffix in READERS and suffix != ".txt"
 
 
+def refuse_table_as_lines(path: Path, column: str | None) -> None:
+    """The lines of a table are no texts."""
+    if column is None and is_named_like_a_table(path):
+        raise ValueError(f"{path} is a table, so a model for text needs its column: give --text-column NAME.")
+
+
 def looks_like_text(path: Path) -> bool:
-    """Say whether a file, which could not be read as a table, has running words in most of its first lines."""
-    if not path.is_file() or is_named_like_a_table(path):
+    """Say whether a file, which may be no table, has running words in most of its first lines."""
+    if not path.is_file() or (is_named_like_a_table(path) and not _is_one_column(path)):
         return False
     try:
         lines = read_texts(path).texts[:_SAMPLE_LINES]
     except (ValueError, OSError):
         return False
     return sum(bool(_TWO_WORDS.search(line)) for line in lines) > len(lines) / 2
+
+
+def _is_one_column(path: Path) -> bool:
+    """Say whether this is a CSV file whose header has no separator."""
+    if path.suffix.lower() != ".csv":
+        return False
+    with path.open("rb") as file:
+        header = file.readline(_LONGEST_NAME)
+    return not any(separator in header for separator in b",;\t|")
 
 
 def _read_lines(path: Path, request: Request) -> Texts:
@@ -92,6 +108,8 @@ def _read_lines(path: Path, request: Request) -> Texts:
 
 def _read_column(path: Path, column: str, request: Request) -> Texts:
     notes: list[str] = []
+    if request.options.separator is None and _is_one_column(path):  # the guess would split it at the spaces
+        request = replace(request, options=replace(request.options, separator=","))
     raw = read_path(path, request, notes)
     name = find_column(column, raw)
     is_filled = np.array([bool(cell.strip()) for cell in as_text(raw.columns[name]).to_pylist()], bool)

@@ -17,7 +17,7 @@ from torch_mcde.tables.raw import RawTable
 from torch_mcde.tables.request import Request
 from torch_mcde.tables.schema import PixelRanges
 
-_SUFFIXES = {".png", ".jpg", ".jpeg", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".pgm", ".ppm"}
+IMAGE_SUFFIXES = {".png", ".jpg", ".jpeg", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".pgm", ".ppm"}
 _HIDDEN_PREFIXES = (".", "__MACOSX")
 _LARGEST_SIDE = 64
 _NOTED_SHRINKING = 1.5  # times, along a side
@@ -84,8 +84,8 @@ def image_files(folder: Path, notes: list[str]) -> list[Path]:
     """Return the paths of the images that are not hidden, relative to the folder and in order."""
     files = [path.relative_to(folder) for path in folder.rglob("*") if path.is_file()]
     visible = sorted(file for file in files if not _is_hidden(file))
-    images = [file for file in visible if file.suffix.lower() in _SUFFIXES]
-    others = [file for file in visible if file.suffix.lower() not in _SUFFIXES]
+    images = [file for file in visible if file.suffix.lower() in IMAGE_SUFFIXES]
+    others = [file for file in visible if file.suffix.lower() not in IMAGE_SUFFIXES]
     if others:
         notes.append(f"Not scored, as not images: {listing(others)}.")
     reports = [file for file in images if _is_report_of_a_run(folder, file)]

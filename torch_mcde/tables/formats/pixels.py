@@ -68,8 +68,10 @@ def read_mask(image: Image.Image) -> np.ndarray:
     """Return `(H, W)` booleans: where a mask is brighter than mid-grey or, if it is dark all over, not black."""
     image = ImageOps.exif_transpose(image)
     if image.mode.startswith(("I", "F")):
-        return np.asarray(image) > 0
-    values = np.asarray(image.convert("RGB")).max(2)
+        values = np.asarray(image)
+    else:
+        on_black = Image.alpha_composite(Image.new("RGBA", image.size, "black"), image.convert("RGBA"))
+        values = np.asarray(on_black.convert("RGB")).max(2)
     is_bright = values > _WHITE_IN_8_BITS // 2
     return is_bright if is_bright.any() else values > 0
 
