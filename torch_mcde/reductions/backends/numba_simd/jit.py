@@ -7,7 +7,7 @@ from typing import Any
 import numba
 from numba.core.compiler_lock import global_compiler_lock
 
-from torch_mcde import kernels, reductions
+from torch_mcde import inputs, kernels, reductions
 from torch_mcde.reductions.backends import locks
 
 locks.hold_over_fork(global_compiler_lock)  # Numba takes it to compile, and to read its cache
@@ -41,6 +41,6 @@ def inlined(function: Any) -> Any:
 
 
 def source_files() -> list[Path]:
-    """Return every file that can shape the generated code: the kernels, and all of `reductions`."""
-    package = Path(reductions.__file__).parent
-    return [Path(kernels.__file__), *sorted(package.rglob("*.py"))]
+    """Return every file that can shape the generated code: the kernels, all of `reductions`, and what that imports."""
+    packages = [Path(package.__file__ or "").parent for package in (inputs, reductions)]
+    return [Path(kernels.__file__), *(path for package in packages for path in sorted(package.rglob("*.py")))]
