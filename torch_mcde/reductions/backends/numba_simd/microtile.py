@@ -5,9 +5,8 @@ vectors `v` is unrolled, and only `cgutils.for_range` makes a loop in the compil
 """
 
 import functools
-import itertools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from numba import types
@@ -107,7 +106,7 @@ def emit_gradients(memory: MicrotileMemory, variant: Variant) -> None:
         axis = loop.index
         directions = {
             pair: metric.gradient_direction(difference, rdists[pair])
-            for pair, difference in _differences(memory, axis).items()
+            for pair, difference in _differences(memory, axis)
         }
         # Each product is written twice, so that each can fuse with its own addition.
         for r in ROWS:
@@ -135,7 +134,7 @@ def _reduced_distances(memory: MicrotileMemory, metric: Metric) -> Grid:
         for v, start in enumerate(memory.skip_mask(r)):
             variables[r, v] = cgutils.alloca_once_value(builder, start.value)
     with cgutils.for_range(builder, memory.dim) as loop:
-        for pair, difference in _differences(memory, loop.index).items():
+        for pair, difference in _differences(memory, loop.index):
             rdist = Lanes(builder, builder.load(variables[pair]))
             builder.store(_add_axis(rdist, difference, metric).value, variables[pair])
     return {pair: Lanes(builder, builder.load(variable)) for pair, variable in variables.items()}
@@ -149,10 +148,13 @@ def _add_axis(rdist: Lanes, difference: Lanes, metric: Metric) -> Lanes:
     return rdist.maximum(difference.abs())
 
 
-def _differences(memory: MicrotileMemory, axis: Index) -> Grid:
-    x = [memory.x(r, axis) for r in ROWS]
+def _differences(memory: MicrotileMemory, axis: Index) -> Iterator[tuple[tuple[int, int], Lanes]]:
+    """Emit each difference only when it is asked for. All at once would not fit into AVX2's registers."""
     y = [memory.y(v, axis) for v in VECTORS]
-    return {(r, v): x[r] - y[v] for r, v in itertools.product(ROWS, VECTORS)}
+    for r in ROWS:
+        x = memory.x(r, axis)
+        for v in VECTORS:
+            yield (r, v), x - y[v]
 
 
 def _shifted_log_weight(memory: MicrotileMemory, r: int, v: int) -> Lanes:
