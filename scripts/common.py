@@ -18,7 +18,7 @@ def print_header(title: str, cells: list[str]) -> None:
     print("|" + "---|" * len(cells))
 
 
-def adbench_sets(folder: Path, seed: int = 0, limit: int = 5000) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+def adbench_sets(folder: Path, seed: int = 0, limit: int | None = 5000) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     """Yield each archive's name, rows and labels: shuffled, at most ``limit`` rows, at least 5 anomalies."""
     for path in _archives(folder):
         with np.load(path) as archive:

@@ -7,14 +7,23 @@ from torch_mcde.moved import forward_moved_modules
 
 if TYPE_CHECKING:
     from torch_mcde import functional, thresholds
-    from torch_mcde.density import MCDEDensity
+    from torch_mcde.density import AdaptiveDensity, MCDEDensity
     from torch_mcde.outliers import OutlierScorer
     from torch_mcde.outliers.excess import excess_scores
     from torch_mcde.state import NotFittedError
 
-__all__ = ["MCDEDensity", "NotFittedError", "OutlierScorer", "excess_scores", "functional", "thresholds"]
+__all__ = [
+    "AdaptiveDensity",
+    "MCDEDensity",
+    "NotFittedError",
+    "OutlierScorer",
+    "excess_scores",
+    "functional",
+    "thresholds",
+]
 
 _HOMES = {
+    "AdaptiveDensity": "torch_mcde.density",
     "MCDEDensity": "torch_mcde.density",
     "NotFittedError": "torch_mcde.state",
     "OutlierScorer": "torch_mcde.outliers",

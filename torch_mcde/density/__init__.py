@@ -10,13 +10,15 @@
 - `normalizer` computes ``Z`` once for each fitted density, and its gradient only if that is used. `probes` tells
   whether a saved one still holds.
 - `compiled` and `averaging` serve ``torch.compile`` and ``AveragedModel``.
+- `adaptive/` is the other density, `AdaptiveDensity`. `questions/` gives both their marginals and conditionals.
 - `frames` reads data frames, and `distribution` is the module as a ``torch.distributions.Distribution``.
 """
 
+from torch_mcde.density.adaptive import AdaptiveDensity
 from torch_mcde.density.averaging import follow_averaged_models
 from torch_mcde.density.fitted import FittedDensity
 from torch_mcde.density.module import MCDEDensity
 
-__all__ = ["FittedDensity", "MCDEDensity"]
+__all__ = ["AdaptiveDensity", "FittedDensity", "MCDEDensity"]
 
 follow_averaged_models()

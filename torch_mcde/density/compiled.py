@@ -15,8 +15,8 @@ from torch import Tensor
 
 from torch_mcde.inputs import outside_inference_mode
 
-# Gives `log_prob` of rows, or without any `nll`, from the rows, the points, `log_bandwidth` and `log_sharpness`.
-Evaluate = Callable[[Tensor | None, Tensor | None, Tensor, Tensor], Tensor]
+# Gives `log_prob` of rows, or without any `nll`, from the rows, the points and then each parameter.
+Evaluate = Callable[..., Tensor]
 
 
 class _Call(NamedTuple):
@@ -37,26 +37,32 @@ def new_key(evaluate: Evaluate) -> Tensor:
         return torch.tensor(number, device="cpu")
 
 
-def evaluate_in_graph(
-    key: Tensor, rows: Tensor | None, points: Tensor | None, log_bandwidth: Tensor, log_sharpness: Tensor
-) -> Tensor:
+def evaluate_in_graph(key: Tensor, rows: Tensor | None, points: Tensor | None, parameters: list[Tensor]) -> Tensor:
     """Call the method that has this key. The result has first derivatives in the rows and the parameters."""
-    variables = [log_bandwidth, log_sharpness] if rows is None else [log_bandwidth, log_sharpness, rows]
+    variables = parameters if rows is None else [*parameters, rows]
     wanted = [variable.requires_grad and torch.is_grad_enabled() for variable in variables]
-    result, _ = _evaluate(key, points, variables, wanted)
+    result, _ = _evaluate(key, points, variables, wanted, len(parameters))
     return result
 
 
+def check_own_points(in_graph: Tensor | None, own: Tensor) -> None:
+    """Refuse a graph whose points are not the module's own, since the operator would not use them."""
+    if own.requires_grad or not (in_graph is None or in_graph.is_set_to(own)):
+        raise NotImplementedError("A compiled graph can neither train nor replace these points. Run it eagerly.")
+
+
 @torch.library.custom_op("torch_mcde::density", mutates_args=(), tags=(torch.Tag.cudagraph_unsafe,))
-def _evaluate(key: Tensor, points: Tensor | None, variables: list[Tensor], wanted: list[bool]) -> tuple[Tensor, Tensor]:
+def _evaluate(
+    key: Tensor, points: Tensor | None, variables: list[Tensor], wanted: list[bool], n_parameters: int
+) -> tuple[Tensor, Tensor]:
     evaluate = _evaluators[int(key)]()
     assert evaluate is not None
     with outside_inference_mode(grad=any(wanted)):  # which also turns autograd on again, inside an operator
         leaves = [
             variable.clone().detach().requires_grad_(flag) for variable, flag in zip(variables, wanted, strict=True)
         ]
-        log_bandwidth, log_sharpness, *rows = leaves
-        result = evaluate(rows[0] if rows else None, points, log_bandwidth, log_sharpness)
+        rows = leaves[n_parameters:]
+        result = evaluate(rows[0] if rows else None, points, *leaves[:n_parameters])
 
     number = next(_numbers)
     receipt = torch.tensor(number, device="cpu")
@@ -68,10 +74,10 @@ def _evaluate(key: Tensor, points: Tensor | None, variables: list[Tensor], wante
 
 @_evaluate.register_fake
 def _shapes_of_result(
-    key: Tensor, points: Tensor | None, variables: list[Tensor], wanted: list[bool]
+    key: Tensor, points: Tensor | None, variables: list[Tensor], wanted: list[bool], n_parameters: int
 ) -> tuple[Tensor, Tensor]:
-    log_bandwidth, _, *rows = variables
-    result = rows[0].new_empty(rows[0].shape[0]) if rows else log_bandwidth.new_empty(())
+    rows = variables[n_parameters:]
+    result = rows[0].new_empty(rows[0].shape[0]) if rows else variables[0].new_empty(())
     return result, torch.empty_like(key)
 
 
@@ -92,14 +98,14 @@ def _shapes_of_gradients(receipt: Tensor, grad: Tensor, templates: list[Tensor])
 
 
 def _save_receipt(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
-    _, _, variables, _ = inputs
+    _, _, variables, *_ = inputs
     ctx.layouts = [(variable.shape, variable.dtype) for variable in variables]
     ctx.save_for_backward(output[1])
 
 
 def _backward(ctx: Any, grad: Tensor, _: Tensor | None) -> tuple[Any, ...]:
     templates = [grad.new_empty(shape, dtype=dtype) for shape, dtype in ctx.layouts]
-    return None, None, _gradients(*ctx.saved_tensors, grad, templates), None
+    return None, None, _gradients(*ctx.saved_tensors, grad, templates), None, None
 
 
 _evaluate.register_autograd(_backward, setup_context=_save_receipt)

@@ -4,12 +4,11 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NoReturn
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from torch_mcde.inputs import to_float64
+from torch_mcde.inputs import numpy_rng, to_float64
 
 if TYPE_CHECKING:
     from torch_mcde.density.module import MCDEDensity
@@ -53,8 +52,7 @@ class DensityDistribution(Distribution):
                 "rsample needs a plain KDE: sharpness=1, and no bounds that reflect. The samples of this density "
                 "have no gradient. Use sample(), with log_prob() for a score-function gradient."
             )
-        rng = np.random.default_rng(int(torch.randint(2**62, (), device="cpu")))
-        rows = self._density.fitted_density().sample(math.prod(sample_shape), rng)
+        rows = self._density.fitted_density().sample(math.prod(sample_shape), numpy_rng(None))
         return rows.reshape(*sample_shape, *self.event_shape)
 
     @property

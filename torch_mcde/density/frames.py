@@ -3,13 +3,13 @@
 from torch_mcde.inputs import Data, is_frame
 
 
-def numbers_by_name(data: Data, names: list[str] | None = None) -> tuple[Data, list[str]]:
+def numbers_by_name(data: Data, names: list[str] | None = None, *, allows_gaps: bool = False) -> tuple[Data, list[str]]:
     """Return a data frame's numbers and its columns' names, in the order of ``names`` if there are any.
 
     Anything else comes back as it is, without names. Only a frame loads the reader.
     """
     if is_named_row(data, names or []):
-        values, names = numbers_by_name(as_frame(data), names)
+        values, names = numbers_by_name(as_frame(data), names, allows_gaps=allows_gaps)
         return values[0], names
     if not is_frame(data):
         return data, []
@@ -17,7 +17,7 @@ def numbers_by_name(data: Data, names: list[str] | None = None) -> tuple[Data, l
 
     if are_positions(names or []) and not set(names or []) <= set(map(str, data.columns)):
         names = None
-    values, names = read_numbers(data, names or None)
+    values, names = read_numbers(data, names or None, allows_gaps=allows_gaps)
     return values.numpy(), names  # an array goes to the module's device, where a tensor would keep its own
 
 

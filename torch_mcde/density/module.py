@@ -3,7 +3,6 @@
 import math
 from typing import Any, Literal, Self, get_args
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
@@ -13,12 +12,15 @@ from torch_mcde.core import walks
 from torch_mcde.core.bounds import BoundaryName, BoundsArgument, check_bounds
 from torch_mcde.core.integration import Normalizer
 from torch_mcde.core.interpolation import INTERPOLATIONS, InterpolationName
+from torch_mcde.core.mixture import Mixture
 from torch_mcde.core.preprocessing import PreprocessName
 from torch_mcde.density import compiled
 from torch_mcde.density.coordinate_buffers import Preprocess
 from torch_mcde.density.distribution import DensityDistribution
 from torch_mcde.density.fitting import fit_density
 from torch_mcde.density.frames import numbers_by_name
+from torch_mcde.density.questions import Questions
+from torch_mcde.density.questions.kde import as_mixture
 from torch_mcde.density.search.bandwidth import RuleName
 from torch_mcde.density.search.curve import CurveName, loss_curve
 from torch_mcde.density.tracking import SAVED_OPTIONS, TrackedDensity
@@ -30,7 +32,7 @@ from torch_mcde.state import Snapshot
 DEFAULT_CAPACITY = 4096
 
 
-class MCDEDensity(TrackedDensity):
+class MCDEDensity(TrackedDensity, Questions):
     """The Markov Chain Density Estimator (De Simone and Morandini, arXiv:2009.03937).
 
     A chain on the points has the weights ``W_mn = K(d_mn / h) (1 - b δ_mn)`` and the stationary vector
@@ -303,7 +305,7 @@ class MCDEDensity(TrackedDensity):
             torch.Size([5, 2])
         """
         fitted = self.fitted_density()
-        return fitted.sample(inputs.check_count("n", n, 0), _numpy_rng(generator))
+        return fitted.sample(inputs.check_count("n", n, 0), inputs.numpy_rng(generator))
 
     def distribution(self) -> DensityDistribution:
         """Return a ``torch.distributions.Distribution`` with events of shape ``(D,)``, which follows this module.
@@ -336,6 +338,10 @@ class MCDEDensity(TrackedDensity):
         fitted = self.fitted_density()
         grid = inputs.as_floats(bandwidths, "bandwidths", self.points.device).to(self.points)
         return loss_curve(fitted, grid, rule)
+
+    def mixture(self) -> Mixture:
+        """Return a plain Gaussian KDE as what answers the `Questions`. It is for the package's own use."""
+        return as_mixture(self.fitted_density())
 
     # The chain
 
@@ -384,7 +390,7 @@ class MCDEDensity(TrackedDensity):
         steps = inputs.check_count("steps", steps, 0)
         if start is not None and inputs.check_count("start", start, 0) >= size:
             raise ValueError(f"start must be the index of one of the {size} points (got {start}).")
-        return walks.walk(fitted.chain, fitted.log_h, steps, start, _numpy_rng(generator))
+        return walks.walk(fitted.chain, fitted.log_h, steps, start, inputs.numpy_rng(generator))
 
     # Under torch.compile
 
@@ -404,14 +410,13 @@ class MCDEDensity(TrackedDensity):
 
     def _in_graph(self, rows: Tensor | None) -> Tensor:
         points = None if self._streams else self.points  # a graph is compiled anew for each size of a buffer
-        return compiled.evaluate_in_graph(self._key, rows, points, self.log_bandwidth, self.log_sharpness)
+        return compiled.evaluate_in_graph(self._key, rows, points, [self.log_bandwidth, self.log_sharpness])
 
     def _evaluate(
         self, rows: Tensor | None, points: Tensor | None, log_bandwidth: Tensor, log_sharpness: Tensor
     ) -> Tensor:
         """Run what a compiled graph has asked for; see `compiled.Evaluate`."""
-        if self.points.requires_grad or not (points is None or points.is_set_to(self.points)):
-            raise NotImplementedError("A compiled graph can neither train nor replace these points. Run it eagerly.")
+        compiled.check_own_points(points, self.points)
         fitted = self._current_density().with_parameters(log_bandwidth, log_sharpness)
         if rows is not None:
             quick = self._quick_density(fitted)
@@ -432,8 +437,3 @@ class MCDEDensity(TrackedDensity):
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         super().__setstate__(attributes)
         self._key = compiled.new_key(self._evaluate)
-
-
-def _numpy_rng(generator: torch.Generator | None) -> np.random.Generator:
-    device = "cpu" if generator is None else generator.device
-    return np.random.default_rng(int(torch.randint(2**62, (), generator=generator, device=device)))

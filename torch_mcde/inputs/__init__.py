@@ -6,8 +6,10 @@ from torch_mcde.inputs.arguments import (
     check_neighbors,
     check_positive,
     check_share,
+    numpy_rng,
     rule_or_number,
 )
+from torch_mcde.inputs.chunks import in_chunks
 from torch_mcde.inputs.duplicates import distinct_rows, group_rows
 from torch_mcde.inputs.modes import (
     constant_when_compiled,
@@ -34,6 +36,7 @@ from torch_mcde.inputs.rows import (
     as_rows,
     as_weights,
     check_finite,
+    check_finite_in_any_mode,
     check_not_dates,
     is_frame,
 )
@@ -49,6 +52,7 @@ __all__ = [
     "check_choice",
     "check_count",
     "check_finite",
+    "check_finite_in_any_mode",
     "check_neighbors",
     "check_not_dates",
     "check_positive",
@@ -58,12 +62,14 @@ __all__ = [
     "eager",
     "group_rows",
     "has_float64",
+    "in_chunks",
     "is_batched_by_autograd",
     "is_forward_mode",
     "is_frame",
     "is_traced",
     "is_transformed",
     "lower_median",
+    "numpy_rng",
     "outside_inference_mode",
     "outside_transforms",
     "refuse_transforms",

@@ -5,6 +5,8 @@ import numbers
 from collections.abc import Collection
 from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor
 
 
@@ -56,3 +58,9 @@ def check_neighbors(k: Any, n: int) -> int:
     if check_count("k", k, 1) >= n:
         raise ValueError(f"k must be below the number of rows, {n} (got {k}).")
     return int(k)
+
+
+def numpy_rng(generator: torch.Generator | None) -> np.random.Generator:
+    """Return a NumPy generator that is seeded from this one, or else from torch's global one."""
+    device = "cpu" if generator is None else generator.device
+    return np.random.default_rng(int(torch.randint(2**62, (), generator=generator, device=device)))

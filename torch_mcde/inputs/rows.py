@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mcde.inputs.modes import values_are_readable
+from torch_mcde.inputs.modes import outside_transforms, values_are_readable
 from torch_mcde.inputs.precision import has_float64, to_float64
 
 Data = Any  # a tensor, an array, a data frame or nested lists
@@ -81,6 +81,13 @@ def check_finite(x: Tensor, name: str) -> None:
         f"{name} must be finite, but has {kind} at index {first} ({len(bad)} NaN or infinite in all). "
         "Drop or fill those values."
     )
+
+
+def check_finite_in_any_mode(x: Tensor, name: str) -> None:
+    """Refuse them under ``torch.func`` too, for work that no back end would check. An exported program cannot."""
+    if not torch.compiler.is_compiling():
+        with outside_transforms(grad=False):
+            check_finite(torch.func.debug_unwrap(x), name)
 
 
 def _as_unchecked_floats(data: Data, name: str, device: torch.device) -> Tensor:

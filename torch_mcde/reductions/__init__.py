@@ -15,6 +15,7 @@ Beside it:
 - `dense`: the same sum in standard operators, for `torch.export` and for the next two.
 - `small`: the short cut for a sum of few pairs.
 - `prepared`: Gaussian sums for a few queries at a time, with the points' side of the work done beforehand.
+- `grouped`: Gaussian sums over many groups of points, each in a frame of its own.
 - `blockwise`: higher derivatives, one block of rows at a time.
 - `distributed`: `shared`, which splits the work among processes.
 
@@ -25,6 +26,7 @@ from torch_mcde.reductions.backends.choice import BackendName
 from torch_mcde.reductions.backends.torch_tiles.products import matmul, times_constant
 from torch_mcde.reductions.dense import dense_log_terms
 from torch_mcde.reductions.distributed import shared
+from torch_mcde.reductions.grouped import Groups, Tiles
 from torch_mcde.reductions.pairs import ScaledPoints
 from torch_mcde.reductions.passes import Memo
 from torch_mcde.reductions.prepared import PreparedPoints, radius_of_product
@@ -32,10 +34,12 @@ from torch_mcde.reductions.reducer import Reducer
 
 __all__ = [
     "BackendName",
+    "Groups",
     "Memo",
     "PreparedPoints",
     "Reducer",
     "ScaledPoints",
+    "Tiles",
     "dense_log_terms",
     "matmul",
     "radius_of_product",

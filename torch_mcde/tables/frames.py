@@ -57,12 +57,13 @@ def read_frame(
         raise ValueError(f"Cannot read the data frame: {refusal.for_frame}") from None
 
 
-def read_numbers(data: Frame, names: list[str] | None = None) -> tuple[Tensor, list[str]]:
+def read_numbers(data: Frame, names: list[str] | None = None, *, allows_gaps: bool = False) -> tuple[Tensor, list[str]]:
     """Return the exact values of a data frame that holds only numbers or booleans, with no gaps.
 
     Args:
         data: A frame of N rows.
         names: The D columns to read, in this order. By default, all.
+        allows_gaps: Give NaN for a gap, in place of the error.
 
     Returns:
         The values, `(N, D)`, and the columns' names. They are float32 if all columns are, and else float64.
@@ -81,7 +82,7 @@ def read_numbers(data: Frame, names: list[str] | None = None) -> tuple[Tensor, l
         wanted = present if names is None else list(names)
         found = require_names(wanted, present)
         columns = arrow_columns(data, [found[name] for name in wanted])
-        numbers = [_finite_numbers(name, column) for name, column in columns.items()]
+        numbers = [_finite_numbers(name, column, allows_gaps) for name, column in columns.items()]
     except Refusal as refusal:
         raise ValueError(f"Cannot read the data frame: {refusal.for_frame}") from None
     values = np.stack(numbers, axis=1, dtype=_exact_precision(columns))
@@ -127,11 +128,11 @@ def _exact_precision(columns: dict[str, pa.ChunkedArray]) -> Precision:
     return "float64"
 
 
-def _finite_numbers(name: str, column: pa.ChunkedArray) -> np.ndarray:
+def _finite_numbers(name: str, column: pa.ChunkedArray, allows_gaps: bool) -> np.ndarray:
     """Return a column's numbers, or refuse what a density has no meaning for."""
     values = _as_floats(name, column).to_numpy()
     gaps = np.flatnonzero(np.isnan(values))
-    if len(gaps) > 0:
+    if len(gaps) > 0 and not allows_gaps:
         raise Refusal(
             f"column {name!r} must be finite, but has a gap (NaN) in {name_rows(gaps)}. Drop those rows, or fill them."
         )

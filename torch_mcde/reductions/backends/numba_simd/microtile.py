@@ -105,8 +105,7 @@ def emit_gradients(memory: MicrotileMemory, variant: Variant) -> None:
     with cgutils.for_range(memory.builder, memory.dim) as loop:
         axis = loop.index
         directions = {
-            pair: metric.gradient_direction(difference, rdists[pair])
-            for pair, difference in _differences(memory, axis)
+            pair: metric.gradient_direction(difference, rdists[pair]) for pair, difference in _differences(memory, axis)
         }
         # Each product is written twice, so that each can fuse with its own addition.
         for r in ROWS:

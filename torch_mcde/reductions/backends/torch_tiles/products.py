@@ -17,7 +17,7 @@ TF32_DROPPED_BITS = 13  # of float32's 23 bits of mantissa
 
 def matmul(a: Tensor, b: Tensor) -> Tensor:
     """Return `a @ b` for a matrix `a`, and a matrix or a vector `b`."""
-    if not _may_be_rounded(a):
+    if not may_be_rounded(a):
         return a @ b
     if b.ndim == 1:
         return (a * b).sum(1)
@@ -28,7 +28,7 @@ def matmul(a: Tensor, b: Tensor) -> Tensor:
 
 def addmm(addend: Tensor, a: Tensor, b: Tensor, alpha: float = 1) -> Tensor:
     """Return `addend + alpha a @ b`."""
-    if _may_be_rounded(a):
+    if may_be_rounded(a):
         return torch.add(addend, matmul(a, b), alpha=alpha)
     return torch.addmm(addend, a, b, alpha=alpha)
 
@@ -76,7 +76,8 @@ def _round_to_tf32(values: Tensor) -> Tensor:
     return bits.bitwise_and_(-last_place).view(torch.float32)
 
 
-def _may_be_rounded(factor: Tensor) -> bool:
+def may_be_rounded(factor: Tensor) -> bool:
+    """Say whether a product with this factor could lose some of its precision."""
     if factor.dtype != torch.float32 or factor.is_mps:
         return False
     try:
