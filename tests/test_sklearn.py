@@ -6,13 +6,20 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
-from torch_mcde import MCDEDensity
-from torch_mcde.sklearn import DensityEstimator, OutlierDetector
+from torch_mcde import AdaptiveDensity, MCDEDensity
+from torch_mcde.sklearn import AdaptiveDensityEstimator, ChainClustering, DensityEstimator, OutlierDetector
 
 X = make_moons(300, noise=0.08, random_state=0)[0]
+ESTIMATORS = [
+    DensityEstimator(),
+    AdaptiveDensityEstimator(),
+    ChainClustering(),
+    OutlierDetector(),
+    OutlierDetector(novelty=True),
+]
 
 
-@pytest.mark.parametrize("estimator", [DensityEstimator(), OutlierDetector(), OutlierDetector(novelty=True)], ids=repr)
+@pytest.mark.parametrize("estimator", ESTIMATORS, ids=repr)
 def test_scikit_learns_own_checks(estimator):
     results = check_estimator(estimator, on_fail=None, on_skip=None)
     assert [(r["check_name"], r["exception"]) for r in results if r["status"] == "failed"] == []
@@ -24,9 +31,12 @@ def test_a_grid_search_over_a_pipeline_finds_the_sensible_bandwidth():
     assert search.best_estimator_[-1].bandwidth_ == pytest.approx(0.15)
 
 
-def test_the_density_is_the_modules():
-    estimator = DensityEstimator().fit(X)
-    np.testing.assert_array_equal(estimator.score_samples(X), MCDEDensity().fit(X)(X).detach())
+@pytest.mark.parametrize(
+    ("wrapper", "module"), [(DensityEstimator, MCDEDensity), (AdaptiveDensityEstimator, AdaptiveDensity)]
+)
+def test_the_density_is_the_modules(wrapper, module):
+    estimator = wrapper().fit(X)
+    np.testing.assert_array_equal(estimator.score_samples(X), module().fit(X)(X).detach())
     np.testing.assert_array_equal(estimator.sample(5, random_state=1), estimator.sample(5, random_state=1))
 
 

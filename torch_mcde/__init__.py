@@ -7,13 +7,14 @@ from torch_mcde.moved import forward_moved_modules
 
 if TYPE_CHECKING:
     from torch_mcde import functional, thresholds
-    from torch_mcde.density import AdaptiveDensity, MCDEDensity
+    from torch_mcde.density import AdaptiveDensity, ChainClusters, MCDEDensity
     from torch_mcde.outliers import OutlierScorer
     from torch_mcde.outliers.excess import excess_scores
     from torch_mcde.state import NotFittedError
 
 __all__ = [
     "AdaptiveDensity",
+    "ChainClusters",
     "MCDEDensity",
     "NotFittedError",
     "OutlierScorer",
@@ -24,6 +25,7 @@ __all__ = [
 
 _HOMES = {
     "AdaptiveDensity": "torch_mcde.density",
+    "ChainClusters": "torch_mcde.density",
     "MCDEDensity": "torch_mcde.density",
     "NotFittedError": "torch_mcde.state",
     "OutlierScorer": "torch_mcde.outliers",

@@ -1,4 +1,4 @@
-"""`MCDEDensity` and `OutlierScorer` as scikit-learn estimators. They take arrays and data frames."""
+"""The densities, the scorer and the clusters as scikit-learn estimators. They take arrays and data frames."""
 
 import copy
 from typing import Any, Self
@@ -6,17 +6,17 @@ from typing import Any, Self
 import numpy as np
 import torch
 from scipy.sparse import issparse
-from sklearn.base import BaseEstimator, DensityMixin, OutlierMixin
+from sklearn.base import BaseEstimator, ClusterMixin, DensityMixin, OutlierMixin
 from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
 from torch import Tensor
 
-from torch_mcde.density import MCDEDensity
+from torch_mcde.density import AdaptiveDensity, ChainClusters, MCDEDensity
 from torch_mcde.inputs import MIN_ROWS, Data, check_not_dates, check_share, is_frame
 from torch_mcde.outliers import OutlierScorer
 from torch_mcde.outliers.calibration import Calibration
 from torch_mcde.outliers.row_keys import find_keys, row_keys
 
-__all__ = ["DensityEstimator", "OutlierDetector"]
+__all__ = ["AdaptiveDensityEstimator", "ChainClustering", "DensityEstimator", "OutlierDetector"]
 
 _FLOATS = [np.float64, np.float32]
 
@@ -25,6 +25,12 @@ def _seed(random_state: Any) -> int:
     if isinstance(random_state, int):
         return random_state
     return int(check_random_state(random_state).randint(2**31 - 1))
+
+
+def _module_options(estimator: BaseEstimator) -> dict[str, Any]:
+    options = estimator.get_params()
+    seed = _seed(options.pop("random_state"))
+    return options | {"seed": seed}
 
 
 def _validated(estimator: BaseEstimator, X: Data, *, fitting: bool) -> Data:
@@ -43,7 +49,28 @@ def _keys(rows: Tensor) -> Tensor:
     return row_keys(rows + 0.0)  # -0.0 becomes 0.0
 
 
-class DensityEstimator(DensityMixin, BaseEstimator):
+class _Density(DensityMixin, BaseEstimator):
+    """What both density estimators do once they are fitted."""
+
+    density_: MCDEDensity | AdaptiveDensity
+
+    def score_samples(self, X: Data) -> np.ndarray:
+        """Return the ``(M,)`` log density of ``(M, D)`` rows."""
+        check_is_fitted(self)
+        return self.density_.log_prob(_validated(self, X, fitting=False)).numpy()
+
+    def score(self, X: Data, y: None = None) -> float:
+        """Return the total log-likelihood of ``(M, D)`` rows."""
+        return float(self.score_samples(X).sum(dtype=np.float64))
+
+    def sample(self, n_samples: int = 1, random_state: Any = None) -> np.ndarray:
+        """Draw ``(n_samples, D)`` rows from the density."""
+        check_is_fitted(self)
+        generator = torch.Generator().manual_seed(_seed(random_state))
+        return self.density_.sample(n_samples, generator=generator).numpy()
+
+
+class DensityEstimator(_Density):
     """A density with the interface of scikit-learn's ``KernelDensity``.
 
     The options are those of `MCDEDensity`, with ``random_state`` for its seed.
@@ -91,27 +118,68 @@ class DensityEstimator(DensityMixin, BaseEstimator):
 
     def fit(self, X: Data, y: None = None, sample_weight: Data | None = None) -> Self:
         """Fit the density to ``(N, D)`` rows, with ``(N,)`` weights if given. ``y`` is ignored."""
-        options = self.get_params()
-        seed = _seed(options.pop("random_state"))
-        density = MCDEDensity(seed=seed, **options).requires_grad_(False)
+        density = MCDEDensity(**_module_options(self)).requires_grad_(False)
         self.density_ = density.fit(_validated(self, X, fitting=True), weights=sample_weight)
         self.bandwidth_ = density.bandwidth.numpy()[()]  # a number, unless there is one for each dimension
         return self
 
-    def score_samples(self, X: Data) -> np.ndarray:
-        """Return the ``(M,)`` log density of ``(M, D)`` rows."""
-        check_is_fitted(self)
-        return self.density_.log_prob(_validated(self, X, fitting=False)).numpy()
 
-    def score(self, X: Data, y: None = None) -> float:
-        """Return the total log-likelihood of ``(M, D)`` rows."""
-        return float(self.score_samples(X).sum(dtype=np.float64))
+class AdaptiveDensityEstimator(_Density):
+    """`AdaptiveDensity` with the interface of scikit-learn's ``KernelDensity``, and ``random_state`` for its seed.
 
-    def sample(self, n_samples: int = 1, random_state: Any = None) -> np.ndarray:
-        """Draw ``(n_samples, D)`` rows from the density."""
+    Attributes:
+        density_: The fitted module, which also has the marginals and conditionals.
+
+    Examples:
+        >>> X = torch.randn(200, 2).numpy()
+        >>> AdaptiveDensityEstimator().fit(X).score_samples(X[:5]).shape
+        (5,)
+    """
+
+    def __init__(self, *, backend: str = "auto", random_state: Any = 0) -> None:
+        self.backend = backend
+        self.random_state = random_state
+
+    def fit(self, X: Data, y: None = None, sample_weight: Data | None = None) -> Self:
+        """Fit the density to ``(N, D)`` rows, with ``(N,)`` weights if given. ``y`` is ignored."""
+        density = AdaptiveDensity(**_module_options(self)).requires_grad_(False)
+        self.density_ = density.fit(_validated(self, X, fitting=True), weights=sample_weight)
+        return self
+
+
+class ChainClustering(ClusterMixin, BaseEstimator):
+    """`ChainClusters` as a clusterer, with ``random_state`` for its seed.
+
+    Attributes:
+        clusters_: The fitted module.
+        labels_: The cluster of each fitted row, from 0 for the largest. There is no label for noise.
+        n_clusters_: The number of clusters.
+
+    Examples:
+        >>> X = torch.cat([torch.randn(200, 2), torch.randn(100, 2) + 9]).numpy()
+        >>> ChainClustering().fit(X).n_clusters_
+        2
+    """
+
+    def __init__(
+        self, *, significance: float = 2.0, scaling: str = "range", backend: str = "auto", random_state: Any = 0
+    ) -> None:
+        self.significance = significance
+        self.scaling = scaling
+        self.backend = backend
+        self.random_state = random_state
+
+    def fit(self, X: Data, y: None = None) -> Self:
+        """Find the clusters of ``(N, D)`` rows. ``y`` is ignored."""
+        self.clusters_ = ChainClusters(**_module_options(self)).fit(_validated(self, X, fitting=True))
+        self.labels_ = self.clusters_.labels.numpy()
+        self.n_clusters_ = self.clusters_.n_clusters
+        return self
+
+    def predict(self, X: Data) -> np.ndarray:
+        """Return the clusters of ``(M, D)`` rows."""
         check_is_fitted(self)
-        generator = torch.Generator().manual_seed(_seed(random_state))
-        return self.density_.sample(n_samples, generator=generator).numpy()
+        return self.clusters_.predict(_validated(self, X, fitting=False)).numpy()
 
 
 class OutlierDetector(OutlierMixin, BaseEstimator):

@@ -49,6 +49,10 @@ def test_what_has_no_closed_form_says_so():
     assert not view.has_rsample
     with pytest.raises(NotImplementedError, match="sharpness=1"):
         view.rsample()
-    for ask in (lambda: view.mode, lambda: view.cdf(torch.zeros(1)), lambda: view.icdf(torch.zeros(1))):
-        with pytest.raises(NotImplementedError, match="no closed form"):
-            ask()
+    with pytest.raises(NotImplementedError, match="no closed form"):
+        _ = view.mode
+    for ask in (view.cdf, view.icdf):
+        with pytest.raises(NotImplementedError, match=r"sharpness 2.*AdaptiveDensity"):
+            ask(torch.zeros(1))
+    with pytest.raises(NotImplementedError, match="joint cdf"):
+        MCDEDensity(sharpness=1).fit(torch.randn(50, 2)).distribution().cdf(torch.zeros(2))

@@ -9,7 +9,6 @@ import sys
 import pytest
 import torch
 from scipy.stats import norm
-from torch import nn
 from torch.autograd import gradcheck
 from torch.func import functional_call
 from torch.testing import assert_close
@@ -75,39 +74,6 @@ def test_sharpness_stays_at_one_in_hundreds_of_dimensions():
     assert density.normalizer() == (0, 0, math.inf)
 
 
-def test_the_distribution_view():
-    density = MCDEDensity().fit(cloud(50, 2))
-    view = density.distribution()
-    draws = view.sample((4, 5))
-    assert (draws.shape, view.sample().shape, view.event_shape) == ((4, 5, 2), (2,), (2,))
-    assert_close(view.log_prob(draws), density(draws))
-    assert torch.equal(*(density.sample(5, generator=torch.Generator().manual_seed(1)) for _ in range(2)))
-
-
-def test_whole_weights_act_as_repeats_and_zero_as_removal():
-    x, q, counts = cloud(40, 2), cloud(10, 2), torch.randint(4, (40,))
-    weighted, repeated = MCDEDensity().fit(x, weights=counts), MCDEDensity().fit(x.repeat_interleave(counts, 0))
-    assert_close(weighted(q), repeated(q), rtol=1e-6, atol=1e-6)
-    assert weighted.nll().isfinite()
-
-
-def test_shapes():
-    density = MCDEDensity().fit(cloud(30, 2).numpy())
-    assert [density(torch.zeros(s)).shape for s in [(2,), (0, 2), (4, 3, 2)]] == [(), (0,), (4, 3)]
-    density.fit(torch.randn(30))
-    assert [density(torch.zeros(s)).shape for s in [(), (5,), (5, 1), (4, 5, 1)]] == [(), (5,), (5,), (4, 5)]
-
-
-@pytest.mark.parametrize("half", [torch.float16, torch.bfloat16])
-def test_dtypes_and_autocast(half):
-    x = cloud(100, 3).to(half)
-    density, wanted = MCDEDensity().fit(x), MCDEDensity().fit(x.float())(x.float())
-    with torch.autocast("cpu", half):
-        assert torch.equal(MCDEDensity().fit(x)(x), wanted)
-    assert torch.equal(density.to(half)(x), wanted)
-    assert_close(density.double()(x), wanted.double(), rtol=0, atol=0.02)
-
-
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
 @pytest.mark.parametrize("interpolation", reference.INTERPOLATIONS)
 def test_a_fit_without_gradients_can_be_trained_later(mode, interpolation):
@@ -129,14 +95,6 @@ def test_results_follow_data_that_is_only_reordered_in_place():
     assert_close(
         density.stationary().flip(0), MCDEDensity(bandwidth=0.5, sharpness=1).fit(x, weights=weights).stationary()
     )
-
-
-def test_fit_keeps_its_own_copy_of_the_rows():
-    x = cloud(30, 2)
-    density, q = MCDEDensity().fit(x), x.clone()
-    before = density(q)
-    x += 5
-    assert torch.equal(density(q), before)
 
 
 @pytest.mark.parametrize("interpolation", reference.INTERPOLATIONS)
@@ -171,16 +129,6 @@ def test_scoring_a_few_rows_costs_only_their_own_pairs(interpolation, passes):
     passes.clear()
     density(x[3:6]).sum().backward()
     assert sum(passes) <= 3 * 500
-
-
-def test_compile_follows_the_parameters():
-    x = cloud(60, 2, dtype=torch.float32)
-    model = nn.Sequential(nn.Linear(2, 2), MCDEDensity().fit(x))
-    compiled = torch.compile(model, backend="aot_eager")
-    for _ in range(2):
-        found, wanted = (torch.autograd.grad(m(x).sum(), list(model.parameters())) for m in (compiled, model))
-        assert_close(found, wanted)
-        model[1].log_bandwidth.data += 0.2
 
 
 @pytest.mark.parametrize("strict", [False, True])

@@ -11,14 +11,16 @@
   whether a saved one still holds.
 - `compiled` and `averaging` serve ``torch.compile`` and ``AveragedModel``.
 - `adaptive/` is the other density, `AdaptiveDensity`. `questions/` gives both their marginals and conditionals.
+- `clusters` is the module for the basins of the chain.
 - `frames` reads data frames, and `distribution` is the module as a ``torch.distributions.Distribution``.
 """
 
 from torch_mcde.density.adaptive import AdaptiveDensity
 from torch_mcde.density.averaging import follow_averaged_models
+from torch_mcde.density.clusters import ChainClusters
 from torch_mcde.density.fitted import FittedDensity
 from torch_mcde.density.module import MCDEDensity
 
-__all__ = ["AdaptiveDensity", "FittedDensity", "MCDEDensity"]
+__all__ = ["AdaptiveDensity", "ChainClusters", "FittedDensity", "MCDEDensity"]
 
 follow_averaged_models()

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -11,7 +11,9 @@ from torch.distributions import Distribution, constraints
 from torch_mcde.inputs import numpy_rng, to_float64
 
 if TYPE_CHECKING:
+    from torch_mcde.density.adaptive import AdaptiveDensity
     from torch_mcde.density.module import MCDEDensity
+    from torch_mcde.density.questions import ColumnDistribution
 
 MOMENT_SAMPLES = 16384
 
@@ -26,9 +28,9 @@ class DensityDistribution(Distribution):
     arg_constraints = {}  # noqa: RUF012
     support = constraints.real_vector
 
-    def __init__(self, density: "MCDEDensity") -> None:
+    def __init__(self, density: "MCDEDensity | AdaptiveDensity") -> None:
         super().__init__(event_shape=density.points.shape[1:], validate_args=False)
-        self._density = density
+        self._density: Any = density
 
     def log_prob(self, value: Tensor) -> Tensor:
         log_prob = self._density.log_prob(value)
@@ -86,19 +88,24 @@ class DensityDistribution(Distribution):
 
     @property
     def mode(self) -> Tensor:
-        _refuse("mode", "The stored point with the highest fitted_log_prob() is near it.")
+        raise NotImplementedError(
+            "The mode has no closed form. The stored point with the highest fitted_log_prob() is near it."
+        )
 
     def cdf(self, value: Tensor) -> Tensor:
-        _refuse("cdf", "Count samples instead.")
+        """For one column, where the module has a ``marginal``."""
+        return self._only_column().cdf(value)
 
     def icdf(self, value: Tensor) -> Tensor:
-        _refuse("icdf", "Take the quantiles of samples instead.")
+        """Invert `cdf`."""
+        return self._only_column().icdf(value)
+
+    def _only_column(self) -> "ColumnDistribution":
+        if self.event_shape != (1,):
+            raise NotImplementedError("A joint cdf has no closed form. For one column's, use the module's marginal().")
+        return self._density.marginal(0)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_log_prob" in state:  # format version 1 held two of the module's methods
             state = state | {"_density": state["_log_prob"].__self__}
         vars(self).update({name: value for name, value in state.items() if name not in ("_log_prob", "_sample")})
-
-
-def _refuse(name: str, way_out: str) -> NoReturn:
-    raise NotImplementedError(f"The {name} of a Markov chain density has no closed form. {way_out}")

@@ -19,7 +19,6 @@ from torch_mcde.density.coordinate_buffers import Preprocess
 from torch_mcde.density.distribution import DensityDistribution
 from torch_mcde.density.fitting import fit_density
 from torch_mcde.density.frames import numbers_by_name
-from torch_mcde.density.questions import Questions
 from torch_mcde.density.questions.kde import as_mixture
 from torch_mcde.density.search.bandwidth import RuleName
 from torch_mcde.density.search.curve import CurveName, loss_curve
@@ -32,7 +31,7 @@ from torch_mcde.state import Snapshot
 DEFAULT_CAPACITY = 4096
 
 
-class MCDEDensity(TrackedDensity, Questions):
+class MCDEDensity(TrackedDensity):
     """The Markov Chain Density Estimator (De Simone and Morandini, arXiv:2009.03937).
 
     A chain on the points has the weights ``W_mn = K(d_mn / h) (1 - b δ_mn)`` and the stationary vector

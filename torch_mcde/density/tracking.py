@@ -14,6 +14,7 @@ from torch_mcde.density.coordinate_buffers import Preprocess
 from torch_mcde.density.fitted import FittedDensity
 from torch_mcde.density.options import Options
 from torch_mcde.density.point_set import PointSet, parameter_vector
+from torch_mcde.density.questions import Questions
 from torch_mcde.density.quick import QuickDensity
 from torch_mcde.density.stream import Lag, append_rows, catch_up
 from torch_mcde.inputs import (
@@ -24,7 +25,7 @@ from torch_mcde.inputs import (
     outside_transforms,
     unwrapped,
 )
-from torch_mcde.state import NOT_READY_FOR_EXPORT, NotFittedError, Snapshot, Stored, version_1
+from torch_mcde.state import NOT_READY_FOR_EXPORT, Snapshot, Stored, version_1
 
 _OPTION_NAMES = tuple(field.name for field in dataclasses.fields(Options))
 SAVED_OPTIONS = tuple(name for name in _OPTION_NAMES if name != "backend")  # that one belongs to the machine
@@ -41,7 +42,7 @@ class _View(NamedTuple):
     of_all_tensors: Snapshot
 
 
-class TrackedDensity(Stored):
+class TrackedDensity(Stored, Questions):
     """The half of `MCDEDensity` that keeps its state and its fitted density in step."""
 
     _derived = ("_view", "_quick", "_lag", "_queues")
@@ -75,10 +76,6 @@ class TrackedDensity(Stored):
     def _points(self) -> Tensor:
         """`points`, without the microseconds that a module takes to find a buffer."""
         return self._buffers["points"]  # type: ignore[return-value]
-
-    def _require_fit(self) -> None:
-        if not self.is_fitted:
-            raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit(x) first.")
 
     # From the tensors to the fitted density
 

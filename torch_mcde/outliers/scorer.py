@@ -423,7 +423,7 @@ class OutlierScorer(Stored):
     @torch.no_grad()
     def _follow_density(self) -> None:
         if not self.is_fitted:
-            raise NotFittedError("This OutlierScorer is not fitted yet. Call fit(x) first.")
+            raise NotFittedError.of(self)
         if torch.compiler.is_exporting():
             self._check_settled()
             return

@@ -24,6 +24,10 @@ class NotFittedError(RuntimeError):
         This MCDEDensity is not fitted yet. Call fit(x) first.
     """
 
+    @classmethod
+    def of(cls, module: object) -> "NotFittedError":
+        return cls(f"This {type(module).__name__} is not fitted yet. Call fit(x) first.")
+
 
 class Stored(nn.Module):
     """A module that takes the shapes, dtypes and options of the state that it loads.

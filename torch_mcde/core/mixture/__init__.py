@@ -8,8 +8,8 @@
 """
 
 from torch_mcde.core.mixture.conditional import Conditional
-from torch_mcde.core.mixture.family import Family, Member, Regions
+from torch_mcde.core.mixture.family import Family, Kernels, Member, Regions
 from torch_mcde.core.mixture.maps import ColumnMap
 from torch_mcde.core.mixture.mixture import Mixture
 
-__all__ = ["ColumnMap", "Conditional", "Family", "Member", "Mixture", "Regions"]
+__all__ = ["ColumnMap", "Conditional", "Family", "Kernels", "Member", "Mixture", "Regions"]

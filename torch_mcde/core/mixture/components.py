@@ -42,12 +42,12 @@ class Components:
     @staticmethod
     def normalized(parts: list[Normals], n_rows: int) -> "Components":
         """Return the mixtures of normals whose shares have any sums."""
-        totals = Components(parts, n_rows)._average([torch.ones_like(part.shares)[:, None] for part in parts])[:, 0]
+        totals = Components(parts, n_rows).average([torch.ones_like(part.shares)[:, None] for part in parts])[:, 0]
         return Components([part._replace(shares=part.shares / totals[part.rows]) for part in parts], n_rows)
 
     def mean(self) -> Tensor:
         """Return the ``(M, K)`` means."""
-        return self._average([part.column_map.mean(part.means, part.stds) for part in self.parts])
+        return self.average([part.column_map.mean(part.means, part.stds) for part in self.parts])
 
     def variance(self) -> Tensor:
         """Return the ``(M, K)`` variances."""
@@ -56,13 +56,13 @@ class Components:
         for part in self.parts:
             between = part.column_map.mean(part.means, part.stds) - mean[part.rows]
             squares.append(part.column_map.variance(part.means, part.stds) + between.square())
-        return self._average(squares)
+        return self.average(squares)
 
     def cdf(self, x: Tensor) -> Tensor:
         """Return the probability below each of ``(M, V)`` values of the one column."""
 
         def of_values(values: Tensor) -> Tensor:
-            return self._average([normal_cdf(self._standardized(part, values.T)) for part in self.parts]).T
+            return self.average([normal_cdf(self._standardized(part, values.T)) for part in self.parts]).T
 
         return in_chunks(of_values, x.T, size=self._values_at_a_time).T.clamp(0, 1)
 
@@ -108,7 +108,7 @@ class Components:
         def squeezed(x: Tensor) -> Tensor:  # the bracket can span many orders of magnitude
             return middle_map.forward(x)[0]
 
-        x = middle_map.inverse(self._average([squeezed(_own_quantiles(part, targets)) for part in self.parts]))
+        x = middle_map.inverse(self.average([squeezed(_own_quantiles(part, targets)) for part in self.parts]))
         last_misses = torch.full_like(x, math.inf)
         for _ in range(_MAX_STEPS):
             misses, slopes = self._misses_and_slopes(x, targets)
@@ -142,8 +142,8 @@ class Components:
             _, log_slopes = part.column_map.forward(x)
             tails.append(normal_cdf(scores * sides[part.rows]))
             densities.append((log_slopes[part.rows] - scores.square() / 2).exp() / part.stds)
-        found = sides * torch.special.ndtri(self._average(tails).clamp_max(1))
-        return found - targets, self._average(densities) * (found.square() / 2).exp()
+        found = sides * torch.special.ndtri(self.average(tails).clamp_max(1))
+        return found - targets, self.average(densities) * (found.square() / 2).exp()
 
     @staticmethod
     def _standardized(part: Normals, x: Tensor) -> Tensor:
@@ -151,7 +151,7 @@ class Components:
         u, _ = part.column_map.forward(x)
         return (u[part.rows] - part.means) / part.stds
 
-    def _average(self, values: list[Tensor]) -> Tensor:
+    def average(self, values: list[Tensor]) -> Tensor:
         """Return each mixture's weighted mean of its normals' ``(E, V)`` values."""
         total = values[0].new_zeros(self.n_rows, values[0].shape[1])
         for part, own in zip(self.parts, values, strict=True):

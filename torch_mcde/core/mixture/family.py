@@ -35,6 +35,15 @@ class Regions(NamedTuple):
         return Regions(self.means[:, columns], roots.to(self.roots))
 
 
+class Kernels(NamedTuple):
+    """The ``N`` rows that a family puts kernels on."""
+
+    sources: Tensor  # (N,), their places among the stored points
+    u: Tensor  # (N, D), mapped
+    weights: Tensor  # (N,)
+    labels: Tensor  # (N,), their regions
+
+
 class Member(NamedTuple):
     """One way to put kernels on a family's rows: row ``u`` gets ``N(μ + factor (u - μ), width² Σ)``."""
 
@@ -58,6 +67,7 @@ class Family:
         rows: The ``(T, B, D)`` mapped rows, in tiles.
         log_w: Their ``(T, B)`` log weights, which sum to one.
         groups: The same rows, whitened. Their weights there include each region's determinant.
+        sources: The ``(T, B)`` places of the rows among the stored points.
         members: The widths of the kernels, with their weights in the mixture.
     """
 
@@ -66,17 +76,17 @@ class Family:
     rows: Tensor
     log_w: Tensor
     groups: Groups
+    sources: Tensor
     members: list[Member]
 
     @staticmethod
-    def of(
-        column_map: ColumnMap, regions: Regions, u: Tensor, weights: Tensor, labels: Tensor, members: list[Member]
-    ) -> "Family":
-        """Return the family on ``(N, D)`` mapped rows, with their ``(N,)`` weights and regions. No region is empty."""
-        tiles = Tiles.of(labels)
-        log_w = (weights / weights.sum()).log()[tiles.points].masked_fill(tiles.is_filler, -math.inf)
-        rows = u[tiles.points]
-        return Family(column_map, regions, rows, log_w, _whitened(regions, tiles, rows, log_w), members)
+    def of(column_map: ColumnMap, regions: Regions, kernels: Kernels, members: list[Member]) -> "Family":
+        """Return the family of these kernels. No region may be without any."""
+        tiles = Tiles.of(kernels.labels)
+        log_w = (kernels.weights / kernels.weights.sum()).log()[tiles.points].masked_fill(tiles.is_filler, -math.inf)
+        rows = kernels.u[tiles.points]
+        groups = _whitened(regions, tiles, rows, log_w)
+        return Family(column_map, regions, rows, log_w, groups, kernels.sources[tiles.points], members)
 
     def select(self, columns: list[int]) -> "Family":
         """Return the marginal of these columns, in this order."""
@@ -86,8 +96,8 @@ class Family:
         return replace(self, column_map=self.column_map.select(columns), regions=regions, rows=rows, groups=groups)
 
     def with_points(self, x: Tensor) -> "Family":
-        """Return the family with its rows taken from ``(N, D)`` ones in the user's units, and differentiable in them."""
-        rows, _ = self.column_map.forward(x[self.groups.tiles.points])
+        """Return the family on these ``(N, D)`` rows, in the user's units, and differentiable in them."""
+        rows, _ = self.column_map.forward(x[self.sources])
         return replace(self, rows=rows, groups=_whitened(self.regions, self.groups.tiles, rows, self.log_w))
 
     @property

@@ -45,5 +45,5 @@ class Mixture:
         return replace(self, families=[family.select(columns) for family in self.families])
 
     def with_points(self, x: Tensor) -> "Mixture":
-        """Return the mixture differentiable in the ``(N, D)`` rows that it was made of. The regions stay as they are."""
+        """Return the mixture differentiable in the ``(N, D)`` rows that it was made of. The regions do not move."""
         return replace(self, families=[family.with_points(to_float64(x)) for family in self.families])

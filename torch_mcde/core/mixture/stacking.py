@@ -1,7 +1,5 @@
 """Weighs the members of a mixture by their likelihood on held-out rows (Smyth and Wolpert's stacking)."""
 
-import math
-
 import numpy as np
 
 FIRST_STEPS = 60  # of EM, from equal shares
@@ -11,12 +9,8 @@ MIN_GAIN_A_ROW = 5e-3  # on many rows, a member that is merely significant is no
 
 
 def stack(log_probs: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return the ``(H,)`` shares of members with these ``(N, H)`` log densities. Those that gain too little get none.
-
-    No row counts for more than √N average ones, or a much repeated row would choose for all.
-    """
+    """Return the ``(H,)`` shares of members with these ``(N, H)`` log densities. Those that gain too little get none."""
     n_rows, n_members = log_probs.shape
-    weights = np.minimum(weights, weights.mean() * math.sqrt(n_rows))
     weights = weights / weights.sum()
     densities = np.exp(np.maximum(log_probs - log_probs.max(1, keepdims=True), -300))
     price = max(MIN_GAIN / n_rows, MIN_GAIN_A_ROW)

@@ -5,7 +5,7 @@ from typing import NamedTuple, TypedDict
 
 from torch import Tensor
 
-from torch_mcde.core.mixture import ColumnMap, Family, Member, Regions
+from torch_mcde.core.mixture import ColumnMap, Family, Kernels, Member, Regions
 from torch_mcde.inputs import to_float64
 
 
@@ -36,7 +36,8 @@ class Ensemble(NamedTuple):
     def families(self, recipes: list[Recipe], fold: int | None = None) -> list[Family]:
         """Return the families of all folds together, or of one."""
         chosen = slice(None) if fold is None else self.kernel_folds == fold
-        x = to_float64(self.points[self.kernel_rows[chosen]])
+        sources = self.kernel_rows[chosen]
+        x = to_float64(self.points[sources])
         weights = to_float64(self.kernel_weights[chosen])
 
         families = []
@@ -46,5 +47,6 @@ class Ensemble(NamedTuple):
             regions = Regions(to_float64(self.region_means[own]), to_float64(self.region_roots[own]))
             pairs = zip(recipe["widths"], recipe["shares"], strict=True)
             members = [Member.keeping_variance(width, math.log(share)) for width, share in pairs]
-            families.append(Family.of(column_map, regions, column_map.forward(x)[0], weights, labels, members))
+            kernels = Kernels(sources, column_map.forward(x)[0], weights, labels)
+            families.append(Family.of(column_map, regions, kernels, members))
         return families

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mcde.core.mixture import ColumnMap, Family, Member, Regions
+from torch_mcde.core.mixture import ColumnMap, Family, Kernels, Member, Regions
 from torch_mcde.core.mixture.maps import fit_asinh_map, fit_linear_map
 from torch_mcde.core.mixture.partition import partition
 from torch_mcde.core.mixture.shrinkage import Prior
@@ -52,7 +52,7 @@ def fit_ensemble(
         for column_map, is_linear in ((fit_asinh_map(sample), False), (fit_linear_map(sample), True)):
             column_map = ColumnMap(*torch.stack(column_map).to(points.dtype).double())  # as it will be stored
             prior = Prior.of(column_map.forward(sample)[0], sizes_by_column=not is_linear)
-            for n_regions in _region_counts(len(division.folds[0].training.rows), x.shape[1]):
+            for n_regions in _region_counts(min(len(fold.training.rows) for fold in division.folds), x.shape[1]):
                 candidates.append(_cross_validate(x, division.folds, column_map, n_regions, prior, reducer, rng))
                 progress()
 
@@ -82,7 +82,7 @@ def _cross_validate(
     for training, held_out in folds:
         u, _ = column_map.forward(x[training.rows])
         regions, labels = partition(u, training.weights, n_regions, prior, rng)
-        family = Family.of(column_map, regions, u, training.weights, labels, members)
+        family = Family.of(column_map, regions, Kernels(training.rows, u, training.weights, labels), members)
         all_regions.append(regions)
         all_labels.append(labels)
         log_probs.append(family.log_prob(x[held_out.rows], x.new_zeros(()), reducer))

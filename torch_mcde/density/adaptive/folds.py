@@ -1,4 +1,8 @@
-"""Divides rows into folds for cross-validation. A row and its copies are one weighted row."""
+"""Divides rows into folds for cross-validation.
+
+A row and its copies are one weighted row, so that no row is judged by a kernel on itself. The exception is a *common*
+row, such as the zero of a column that is mostly zero. It will come again, so every fold has a part of it.
+"""
 
 from typing import NamedTuple
 
@@ -6,11 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mcde.inputs import distinct_rows, group_rows
+from torch_mcde.inputs import distinct_rows, group_rows, lower_median
 
 N_FOLDS = 5
 MAX_TRAINING_ROWS = 20_000  # of a fold. They bound the time of the fit, and that of a query.
 MAX_HELD_OUT_ROWS = 1500
+COMMON_COPIES = 10  # a common row has at least the weight of this many usual ones,
+COMMON_SHARE = 0.01  # and this share of all
 
 
 class Sample(NamedTuple):
@@ -42,13 +48,18 @@ def split(x: Tensor, weights: Tensor, rng: np.random.Generator) -> Split:
     n_folds = min(N_FOLDS, len(rows))
     own_folds = torch.arange(len(rows), device=x.device) % n_folds
 
-    def sample(chosen: Tensor, most: int) -> Sample:
-        return _at_most(Sample(rows[chosen], totals[groups[rows[chosen]]] / totals.sum()), most, rng)
+    own_weights = totals[groups[rows]]
+    least_common = (COMMON_COPIES * lower_median(weights[weights > 0])).maximum(COMMON_SHARE * totals.sum())
+    is_common = own_weights >= least_common
 
-    folds = [
-        Fold(sample(own_folds != fold, MAX_TRAINING_ROWS), sample(own_folds == fold, MAX_HELD_OUT_ROWS))
-        for fold in range(n_folds)
-    ]
+    def sample(parts: Tensor, most: int) -> Sample:
+        chosen = parts > 0
+        return _at_most(Sample(rows[chosen], (parts * own_weights / totals.sum())[chosen]), most, rng)
+
+    folds = []
+    for fold in range(n_folds):
+        held_out = (own_folds == fold).to(weights.dtype).masked_fill(is_common, 1 / n_folds)
+        folds.append(Fold(sample(1 - held_out, MAX_TRAINING_ROWS), sample(held_out, MAX_HELD_OUT_ROWS)))
     folds_of_groups = torch.zeros_like(groups).index_put((groups[rows],), own_folds)
     return Split(folds, folds_of_groups[groups], rows)
 

@@ -72,11 +72,6 @@ class AdaptiveDensity(Stored, Questions):
         """The factor on the widths of all kernels."""
         return self.log_bandwidth.exp()
 
-    @property
-    def is_fitted(self) -> bool:
-        """Whether the module has points, from `fit` or a loaded state. Until then, queries raise."""
-        return self.points.numel() > 0
-
     def extra_repr(self) -> str:
         if not self.is_fitted:
             return ""

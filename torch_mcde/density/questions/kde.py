@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_mcde.core.mixture import ColumnMap, Family, Member, Mixture, Regions
+from torch_mcde.core.mixture import ColumnMap, Family, Kernels, Member, Mixture, Regions
 from torch_mcde.density.fitted import FittedDensity
 from torch_mcde.inputs import to_float64, where_float64_is
 
@@ -28,14 +28,9 @@ def as_mixture(fitted: FittedDensity) -> Mixture:
     spread = torch.cat([fitted.log_h.exp().reshape(-1, 1) * axes[coordinates.active], axes[coordinates.flat]])
     regions = Regions(axes.new_zeros(1, dim), torch.linalg.cholesky(spread.T @ spread)[None])
 
-    family = Family.of(
-        ColumnMap.linear(to_float64(coordinates.center), to_float64(coordinates.scale)),
-        regions,
-        u=chain.z[rows] @ axes[coordinates.active],
-        weights=chain.log_w[rows].exp(),
-        labels=torch.zeros_like(rows),
-        members=[Member(width=1.0, factor=1.0, log_weight=0.0)],
-    )
+    column_map = ColumnMap.linear(to_float64(coordinates.center), to_float64(coordinates.scale))
+    kernels = Kernels(rows, chain.z[rows] @ axes[coordinates.active], chain.log_w[rows].exp(), torch.zeros_like(rows))
+    family = Family.of(column_map, regions, kernels, [Member(width=1.0, factor=1.0, log_weight=0.0)])
     return Mixture([family], axes.new_zeros(()), chain.reducer)
 
 

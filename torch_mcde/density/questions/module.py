@@ -25,6 +25,11 @@ class Questions:
     weights: Tensor
     column_names: list[str]
 
+    @property
+    def is_fitted(self) -> bool:
+        """Whether the module has points, from `fit` or a loaded state. Until then, queries raise."""
+        return self.points.numel() > 0
+
     def mixture(self) -> Mixture:
         """Return the module as it is now, differentiable in its tensors. It is for the package's own use."""
         raise NotImplementedError
@@ -32,9 +37,12 @@ class Questions:
     def log_prob(self, q: Data) -> Tensor:
         raise NotImplementedError
 
+    def sample(self, n: int, *, generator: torch.Generator | None = None) -> Tensor:
+        raise NotImplementedError
+
     def _require_fit(self) -> None:
-        if self.points.numel() == 0:
-            raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit(x) first.")
+        if not self.is_fitted:
+            raise NotFittedError.of(self)
 
     @property
     def _columns(self) -> Columns:
@@ -129,7 +137,8 @@ class Questions:
 
         self._require_fit()
         positions = self._columns.all if columns is None else self._columns.positions(columns)
-        return plots.draw(plots.Subject(self._columns, self.weights, self._log_marginal), positions, ax)
+        samples = self.sample(plots.N_SAMPLES, generator=torch.Generator().manual_seed(0))
+        return plots.draw(plots.Subject(self._columns, self.weights, samples, self._log_marginal), positions, ax)
 
     def _log_marginal(self, positions: list[int], rows: Tensor) -> Tensor:
         if sorted(positions) == self._columns.all:  # any density has this one

@@ -14,6 +14,7 @@ from torch_mcde.density.questions.columns import Columns
 
 MAX_COLUMNS = 10
 CONTOUR_MASSES = (0.95, 0.8, 0.5)
+N_SAMPLES = 2000
 _MAX_DOTS = 3000
 _CURVE_STEPS = 400
 _PAIR_STEPS = 120
@@ -22,10 +23,11 @@ _PANEL_GAP = 0.08  # of a panel's width
 
 
 class Subject(NamedTuple):
-    """The stored rows, their weights, and the log marginal of some columns at ``(M, K)`` values."""
+    """The stored rows, their weights, samples of the density, and the log marginal of some columns at some values."""
 
     columns: Columns
     weights: Tensor
+    samples: Tensor
     log_marginal: Callable[[list[int], Tensor], Tensor]
 
     def values(self, position: int) -> np.ndarray:
@@ -91,15 +93,13 @@ def _contours(subject: Subject, positions: list[int], ax: Axes, steps: int) -> N
     grid = np.meshgrid(np.linspace(*_limits(x), steps), np.linspace(*_limits(y), steps))
     density = subject.density(positions, list(grid))
 
-    # A level that encloses a share of the mass has that share of the rows above it.
+    # A level that encloses a share of the mass has that share of the samples above it.
+    at_samples = subject.density(positions, list(subject.samples[:, positions].T.cpu().numpy()))
+    levels = np.quantile(at_samples, 1 - np.array(CONTOUR_MASSES))
+    levels = np.unique([*levels, 2 * max(density.max(), at_samples.max())])
+
     stride = math.ceil(len(x) / _MAX_DOTS)
     x, y = x[::stride], y[::stride]
-    weights = subject.weights[subject.weights > 0][::stride].cpu().double().numpy()
-    at_rows = subject.density(positions, [x, y])
-    order = at_rows.argsort()
-    levels = np.interp(1 - np.array(CONTOUR_MASSES), weights[order].cumsum() / weights.sum(), at_rows[order])
-    levels = np.unique([*levels, 2 * max(density.max(), at_rows.max())])
-
     ax.contourf(*grid, density, levels, colors=["#c6dbef", "#84b9dd", "#3d8cc4"])
     ax.scatter(x, y, s=2, color="0.1", alpha=min(0.7, 12 / len(x) ** 0.5), linewidths=0)
     ax.set(xlim=grid[0][0, [0, -1]], ylim=grid[1][[0, -1], 0])

@@ -1,0 +1,106 @@
+"""The basins of the stationary vector, merged by persistence.
+
+This is ToMATo (Chazal, Guibas, Oudot and Skraba, 2013), with π as the height. Each point climbs to a peak along a
+graph of neighbours. Two basins meet at a saddle, and the lower peak survives if it stands significantly above that.
+"""
+
+import math
+
+import numpy as np
+import torch
+from scipy.cluster.hierarchy import DisjointSet
+from torch import Tensor
+
+from torch_mcde.core.chain import Chain
+
+_SEARCH_ROWS = 256
+_SEARCH_STEPS = 16
+_LOG_H_RANGE = (-16.0, 2.0)  # relative to the points' median distance from the origin
+_CLOSE_NEIGHBORS = 40  # at most; along a line, a few nearest ones would leave gaps in the graph
+
+
+def basins(chain: Chain, significance: float) -> np.ndarray:
+    """Return for each of a Gaussian chain's `distinct_rows` the place, among them, of its cluster's peak."""
+    rows = chain.distinct_rows
+    log_h = _log_bandwidth(chain)
+    heights = chain.log_degrees(log_h, rows).cpu().numpy()
+    counts = _effective_neighbors(chain, log_h, rows).cpu().numpy()
+
+    # From here on a point is known by its rank, and the highest is 0.
+    order = np.argsort(-heights, kind="stable")
+    ranks = order.argsort()
+    edges = ranks[_edges(chain, log_h)]
+    heights, counts = heights[order], counts[order]
+
+    peaks = _climb(edges, len(order))
+    clusters = DisjointSet(np.unique(peaks).tolist())
+    highest = {peak: peak for peak in clusters}
+    for saddle, one, other in _saddles(edges, peaks):
+        upper, lower = sorted((highest[clusters[one]], highest[clusters[other]]))
+        if _standard_errors(counts[lower], heights[lower] - heights[saddle]) <= significance:
+            clusters.merge(upper, lower)
+            highest[clusters[upper]] = upper
+    return order[[highest[clusters[peak]] for peak in peaks.tolist()]][ranks]
+
+
+def _standard_errors(count: float, log_ratio: float) -> float:
+    """Return a peak's persistence in standard errors. The root of a count has the variance 1/4."""
+    count_at_saddle = count * math.exp(-log_ratio)
+    return (math.sqrt(count) - math.sqrt(count_at_saddle)) / math.sqrt(1 / 4 + 1 / 4)
+
+
+def _effective_neighbors(chain: Chain, log_h: Tensor, rows: Tensor) -> Tensor:
+    """Return ``1 / Σ_n Q_mn²``: among how many points, in effect, a step from each row chooses."""
+    log_sums, log_sums_of_squares = (
+        chain.reducer.log_sum(chain.z[rows], chain.z, own_log_h, torch.zeros_like(chain.log_w), rows)
+        for own_log_h in (log_h, log_h - math.log(2) / 2)
+    )
+    return (2 * log_sums - log_sums_of_squares).exp()
+
+
+def _log_bandwidth(chain: Chain) -> Tensor:
+    """Return the ``log h`` at which a typical step chooses among √N points. The likeliest is too rough for peaks.
+
+    On a line, where no path leads around a dip, it takes ``N^(2/3)``.
+    """
+    wanted = chain.size ** (2 / 3 if chain.dim == 1 else 1 / 2)
+    rows = chain.distinct_rows
+    rows = rows[:: math.ceil(len(rows) / _SEARCH_ROWS)]
+    norms = torch.linalg.vector_norm(chain.z[rows], dim=1)
+    log_extent = norms[norms > 0].median().log()
+    low, high = (log_extent + end for end in _LOG_H_RANGE)
+    for _ in range(_SEARCH_STEPS):
+        middle = (low + high) / 2
+        if _effective_neighbors(chain, middle, rows).median() > wanted:
+            high = middle
+        else:
+            low = middle
+    return high
+
+
+def _edges(chain: Chain, log_h: Tensor) -> np.ndarray:
+    """Return the ``(2, E)`` edges to each distinct point's 1.5 log N nearest, and to more within a bandwidth."""
+    z = chain.z[chain.distinct_rows]
+    own = torch.arange(len(z), device=z.device)
+    neighbors = chain.reducer.nearest(z, z, min(_CLOSE_NEIGHBORS, len(z) - 1), skip=own)
+    distances = torch.stack([torch.linalg.vector_norm(z[column] - z, dim=1) for column in neighbors.T], 1)
+    is_edge = distances < log_h.exp()
+    is_edge[:, : round(1.5 * math.log(len(z)))] = True
+    return torch.stack([own[:, None].expand_as(neighbors)[is_edge], neighbors[is_edge]]).cpu().numpy()
+
+
+def _climb(edges: np.ndarray, n_points: int) -> np.ndarray:
+    """Return the peak that each point reaches, by steps to its highest neighbour."""
+    parents = np.arange(n_points)
+    np.minimum.at(parents, *edges)
+    while (parents != parents[parents]).any():
+        parents = parents[parents]
+    return parents
+
+
+def _saddles(edges: np.ndarray, peaks: np.ndarray) -> list[list[int]]:
+    """Return the saddle and the two peaks of each pair of neighbouring basins, the highest saddle first."""
+    crossing = edges[:, peaks[edges[0]] != peaks[edges[1]]]
+    saddles = np.unique(np.column_stack([crossing.max(0), *np.sort(peaks[crossing], axis=0)]), axis=0)
+    _, first = np.unique(saddles[:, 1:], axis=0, return_index=True)
+    return saddles[np.sort(first)].tolist()
