@@ -14,6 +14,8 @@ nav:
   - Guide:
       - Using the density: density.md
       - The density as a layer: layer.md
+      - A density for real tables: adaptive.md
+      - Clusters from the chain: clusters.md
       - Detecting anomalies: anomalies.md
       - The Lightning detector: lightning.md
       - Defects in photographs: images.md
@@ -23,6 +25,7 @@ nav:
       - Examples: examples.md # made by scripts/docs_hooks.py
   - Reference:
       - The density: reference/density.md
+      - The adaptive density: reference/adaptive.md
       - Anomaly scores: reference/outliers.md
       - functional: reference/functional.md
       - thresholds: reference/thresholds.md

@@ -14,9 +14,9 @@ from lightning.pytorch import Trainer
 from torch import nn
 from torch.utils.data import DataLoader
 
-from torch_mcde import MCDEDensity, OutlierScorer
+from torch_mcde import AdaptiveDensity, ChainClusters, MCDEDensity, OutlierScorer
 from torch_mcde.lightning import Autoencoder, LatentAnomalyDetector, TableDataModule
-from torch_mcde.sklearn import DensityEstimator, OutlierDetector
+from torch_mcde.sklearn import AdaptiveDensityEstimator, ChainClustering, DensityEstimator, OutlierDetector
 from torch_mcde.state import FORMAT_VERSION
 
 FOLDER = Path(__file__).parents[1] / "tests" / "stored" / f"v{FORMAT_VERSION}" / "pickles"
@@ -73,7 +73,11 @@ def save_detectors() -> None:
 
 def save_estimators() -> None:
     rows = torch.cat([q, x[:5]]).numpy()  # new rows and fitted ones
-    estimators = {"density": DensityEstimator(), "outliers": OutlierDetector(contamination=0.1)}
+    estimators = {
+        "density": DensityEstimator(),
+        "outliers": OutlierDetector(contamination=0.1),
+        "adaptive": AdaptiveDensityEstimator(),
+    }
     for name, estimator in estimators.items():
         estimator.fit(x.numpy())
         save(f"sklearn-{name}", estimator, rows=torch.tensor(rows), output=torch.tensor(estimator.score_samples(rows)))
@@ -96,10 +100,22 @@ def save_values() -> None:
     save("values", values, rows=data.train_table.values, **results)
 
 
+@torch.no_grad()
+def save_extensions() -> None:
+    """An adaptive density and clusters, each with its state dict."""
+    frame = pd.DataFrame((x + 3 * (x[:, :1] > 0.3)).numpy(), columns=["heat", "flow", "load"])
+    rows = q + 3 * (q[:, :1] > 0.3)
+    for name, module in {"adaptive": AdaptiveDensity(), "clusters": ChainClusters()}.items():
+        module.fit(frame)
+        save(f"module-{name}", module, state=module.state_dict(), rows=rows, output=module(rows))
+    clusterer = ChainClustering().fit(frame.to_numpy())
+    save("clusterer", clusterer, rows=rows, output=torch.tensor(clusterer.predict(rows.numpy())))
+
+
 if __name__ == "__main__":
     import contextlib
 
     FOLDER.mkdir()  # fails if it exists: saved files are never replaced
     with contextlib.chdir(FOLDER.parent):
-        for save_some in (save_densities, save_scorers, save_detectors, save_estimators, save_values):
+        for save_some in (save_densities, save_scorers, save_detectors, save_estimators, save_values, save_extensions):
             save_some()

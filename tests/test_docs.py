@@ -17,6 +17,7 @@ EXAMPLES = {
     "lightning_layer": (0.8, 1),
     "score_matching": (0, 0.4),
     "out_of_distribution": (0.93, 1),
+    "prediction_intervals": (0.85, 0.95),
     "shape_an_encoder": (0.3, 10),
 }
 # A module may import from its own line and from those below it.

@@ -124,7 +124,8 @@ def test_shapes_broadcast_as_in_torch(table):
     assert density.marginal(["a"]).quantile([0.1, 0.9]).shape == (2, 1)
     none = density.conditional(0, torch.zeros(0, 2))
     assert [none.mean.shape, none.quantile([0.5]).shape, none.sample(2).shape] == [(0,), (1, 0), (2, 0)]
-    assert_close(pickle.loads(pickle.dumps(pair)).mean, pair.mean)
+    with pytest.raises(TypeError, match="Save its density"):
+        pickle.dumps(pair)
 
 
 def test_gradients_also_in_chunks(monkeypatch):

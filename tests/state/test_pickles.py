@@ -69,6 +69,23 @@ def test_scikit_learn_estimators(path):
         assert_close(torch.tensor(estimator.score_samples(saved["rows"].numpy())), saved["output"], **CLOSE)
 
 
+@pickles("module-*")
+def test_other_modules_and_their_state_dicts(path):
+    loaded, saved = opened(path)
+    from_state = type(loaded)()
+    from_state.load_state_dict(saved["state"])
+    for module in [from_state, *with_a_copy(loaded)]:
+        assert_close(module(saved["rows"]), saved["output"], **CLOSE)
+        assert module.column_names == ["heat", "flow", "load"]
+
+
+@pickles("clusterer")
+def test_a_clusterer(path):
+    loaded, saved = opened(path)
+    for clusterer in with_a_copy(loaded):
+        assert clusterer.predict(saved["rows"].numpy()).tolist() == saved["output"].tolist()
+
+
 @pickles("values")
 def test_returned_values_and_data_modules(path):
     values, saved = opened(path)

@@ -9,7 +9,7 @@ MIN_GAIN_A_ROW = 5e-3  # on many rows, a member that is merely significant is no
 
 
 def stack(log_probs: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return the ``(H,)`` shares of members with these ``(N, H)`` log densities. Those that gain too little get none."""
+    """Return the ``(H,)`` shares of members, from ``(N, H)`` log densities. One that gains too little gets none."""
     n_rows, n_members = log_probs.shape
     weights = weights / weights.sum()
     densities = np.exp(np.maximum(log_probs - log_probs.max(1, keepdims=True), -300))

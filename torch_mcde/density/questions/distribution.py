@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NoReturn
 
 import torch
 from torch import Tensor
@@ -45,6 +46,9 @@ class ColumnDistribution(Distribution):
         return (
             f"ColumnDistribution({names}batch_shape={tuple(self.batch_shape)}, event_shape={tuple(self.event_shape)})"
         )
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("A marginal or a conditional cannot be saved. Save its density, and ask that again.")
 
     @property
     def support(self) -> constraints.Constraint:

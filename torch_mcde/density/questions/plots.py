@@ -74,13 +74,20 @@ def _label(subject: Subject, position: int) -> str:
     return f"{label}\n({n_outside:,} off the axis)" if n_outside else label
 
 
+def _bin_edges(values: np.ndarray, low: float, high: float) -> np.ndarray:
+    """Make each bin a whole number of the values' steps wide, or rounded values would give a comb."""
+    width = (high - low) / min(60, len(values) ** 0.5)
+    distinct = np.unique(values[(values >= low) & (values <= high)])
+    step = np.median(np.diff(distinct)) if len(distinct) > 1 else width
+    width = math.ceil(width / step) * step
+    return np.arange(distinct[0] - step / 2, distinct[-1] + width, width)
+
+
 def _curve(subject: Subject, position: int, ax: Axes) -> None:
     values = subject.values(position)
     limits = _limits(values)
     weights = subject.weights[subject.weights > 0].cpu().double().numpy()
-    masses, edges = np.histogram(
-        values, min(60, math.ceil(len(values) ** 0.5)), limits, weights=weights / weights.sum()
-    )
+    masses, edges = np.histogram(values, _bin_edges(values, *limits), weights=weights / weights.sum())
     ax.stairs(masses / np.diff(edges), edges, fill=True, color="0.85")
 
     grid = np.linspace(*limits, _CURVE_STEPS)
