@@ -81,11 +81,11 @@ def questions(folder: Path, seed: int) -> None:
     print(f"The median ratios are {np.median(rmse / their_rmse):.2f} and {np.median(mae / their_mae):.2f}.")
 
 
-def mass_by_sampling(density: AdaptiveDensity, x: np.ndarray, n: int = 60_000) -> tuple[float, float]:
-    """Integrate by importance sampling, from Student t's on the components of scikit-learn's mixture."""
-    mixture = GaussianMixture(24, reg_covar=1e-3, random_state=0).fit(x)
+def mass_by_sampling(density: AdaptiveDensity, n: int = 40_000) -> tuple[float, float]:
+    """Integrate by importance sampling, from SciPy's Student t's. The density's samples only tell where to put them."""
+    mixture = GaussianMixture(100, reg_covar=1e-7, max_iter=30, random_state=0).fit(density.sample(20_000).numpy())
     laws = [
-        stats.multivariate_t(*pair, df=4, seed=k)
+        stats.multivariate_t(*pair, df=6, seed=k)
         for k, pair in enumerate(zip(mixture.means_, mixture.covariances_, strict=True))
     ]
     counts = np.random.default_rng(0).multinomial(n, mixture.weights_)
@@ -116,7 +116,7 @@ def mass(folder: Path, seed: int) -> None:
             masses, gaps = zip(
                 *map(by_quadrature, (density.marginal(0), density.conditional(0, test[0, 1:]))), strict=True
             )
-            whole = "{:.3f} ± {:.3f}".format(*mass_by_sampling(density, train))
+            whole = "{:.3f} ± {:.3f}".format(*mass_by_sampling(density))
             print_row([name, train.shape[1], whole, *(f"{value:.4f}" for value in masses), f"{max(gaps):.3f}"])
 
     print_header("Log-normal amounts: nats below the true density", ["σ", "D", "N", "ours", "MCDEDensity"])

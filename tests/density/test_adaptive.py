@@ -140,3 +140,19 @@ def test_the_distribution_has_exact_moments_and_reparameterised_samples():
     assert_close(view.entropy(), -density(draws[:5000]).mean(), rtol=0, atol=0.06)
     gradients = [torch.autograd.grad(v.sum(), density.log_bandwidth) for v in (view.variance, draws.var(0))]
     assert_close(*gradients, rtol=0.15, atol=0)
+
+
+def test_a_heavy_weight_is_no_copy():
+    x, weights = torch.randn(300, 3), (1.5 * torch.randn(300)).exp()
+    heaviest = x[weights.argmax()]
+    assert AdaptiveDensity().fit(x, weights=weights)(heaviest) < stats.norm.logpdf(heaviest).sum() + 3
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("code", [999_999, 1e25, 9.97e36])
+def test_a_code_for_an_error_leaves_other_columns_alone_and_fills_among_the_rows(code, dtype):
+    x = torch.randn(300, 3, dtype=dtype)
+    x[0, 0] = code
+    density = AdaptiveDensity().fit(x)
+    assert_close(density.marginal(1).quantile([0.05, 0.95]), x.new_tensor([-1.64, 1.64]), rtol=0, atol=0.35)
+    assert density.impute(x[1:30].index_fill(1, torch.tensor(0), math.nan))[:, 0].abs().median() < 1  # a deviation

@@ -58,3 +58,8 @@ def test_frames_and_saving():
     for twin in (loaded, pickle.loads(pickle.dumps(model))):
         assert torch.equal(twin.predict(frame[["b", "a"]]), model.labels)
     assert model.predict(np.zeros((0, 2))).shape == (0,)
+
+
+def test_a_small_group_across_a_wide_gap_is_a_cluster():
+    x = torch.cat([torch.randn(1000, 2), torch.randn(8, 2) + 100])
+    assert ChainClusters().fit(x).labels.bincount().tolist() == [1000, 8]

@@ -105,8 +105,19 @@ def test_every_way_to_give_columns(table):
         assert_close(density.conditional("b", given).mean, wanted)
     assert_close(density.conditional("b", frame.iloc[2]).mean, wanted[2])
 
+    assert_close(density.conditional("b", frame.c[:2]).mean, density.conditional("b", frame[["c"]][:2]).mean)
+    with pytest.warns(UserWarning, match=r"lacks \['c'\].*has \['see'\]"):
+        density.conditional("b", frame.rename(columns={"c": "see"}))
+
     only_a = density.conditional("b", frame[["a"]]).log_prob(frame)
     assert_close(only_a, density.marginal(["b", "a"]).log_prob(frame) - density.marginal("a").log_prob(frame.a))
+
+
+def test_a_number_that_is_another_columns_name_is_refused():
+    density = MCDEDensity(sharpness=1).fit(pd.DataFrame(cloud(20, 2).numpy(), columns=[1, 2]))
+    with pytest.raises(ValueError, match='as in "1"'):
+        density.marginal(1)
+    assert_close(density.marginal("1").mean, density.points[:, 0].mean())
 
 
 def test_shapes_broadcast_as_in_torch(table):
@@ -151,7 +162,7 @@ def test_gaps_get_the_conditional_means_and_the_rest_is_untouched(table):
     wanted[0, 0] = density.conditional("a", frame.iloc[0]).mean
     wanted[1, [0, 2]] = density.conditional(["a", "c"], {"b": frame.b[1]}).mean
     wanted[2] = density.distribution().mean
-    assert_close(filled, wanted)
+    assert_close(filled, wanted, rtol=0, atol=0.05)  # a few kernels' means lie outside the range
     assert torch.equal(filled[3], wanted[3])
     assert density.impute([math.nan, 1e6, 1e6])[0] <= density.points[:, 0].max()
 

@@ -8,7 +8,8 @@ In the order in which a density uses them:
 - `interpolation` extends the stationary vector to a function ``q`` on the whole space.
 - `integration` normalises ``q`` and draws from it, by importance sampling from `proposals`.
 
-Beyond the paper, `basins` finds clusters in the stationary vector, and `mixture/` has kernels with local shapes.
+Beyond the paper, `basins` finds clusters in the stationary vector, `mixture/` has kernels with local shapes, and
+`ranges` serves both.
 
 Throughout, ``x`` is in the user's units and ``z`` in the chain's coordinates; ``h`` is the bandwidth, ``w`` the
 sample weights, N the number of points and D their dimension.

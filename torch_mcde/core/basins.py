@@ -17,6 +17,8 @@ _SEARCH_ROWS = 256
 _SEARCH_STEPS = 16
 _LOG_H_RANGE = (-16.0, 2.0)  # relative to the points' median distance from the origin
 _CLOSE_NEIGHBORS = 40  # at most; along a line, a few nearest ones would leave gaps in the graph
+_SPACING_NEIGHBOR = 4  # a point's spacing is its distance to this one, so five points can be a cluster
+_GAP_SPACINGS = 5
 
 
 def basins(chain: Chain, significance: float) -> np.ndarray:
@@ -79,13 +81,18 @@ def _log_bandwidth(chain: Chain) -> Tensor:
 
 
 def _edges(chain: Chain, log_h: Tensor) -> np.ndarray:
-    """Return the ``(2, E)`` edges to each distinct point's 1.5 log N nearest, and to more within a bandwidth."""
+    """Return the ``(2, E)`` edges to each distinct point's 1.5 log N nearest, and to more within a bandwidth.
+
+    None of the former crosses a gap that is wide for both its ends, since π would show no valley along it.
+    """
     z = chain.z[chain.distinct_rows]
     own = torch.arange(len(z), device=z.device)
     neighbors = chain.reducer.nearest(z, z, min(_CLOSE_NEIGHBORS, len(z) - 1), skip=own)
     distances = torch.stack([torch.linalg.vector_norm(z[column] - z, dim=1) for column in neighbors.T], 1)
-    is_edge = distances < log_h.exp()
-    is_edge[:, : round(1.5 * math.log(len(z)))] = True
+    spacings = distances[:, :_SPACING_NEIGHBOR].amax(1)
+    is_edge = distances <= _GAP_SPACINGS * spacings[:, None].maximum(spacings[neighbors])
+    is_edge[:, round(1.5 * math.log(len(z))) :] = False
+    is_edge |= distances < log_h.exp()
     return torch.stack([own[:, None].expand_as(neighbors)[is_edge], neighbors[is_edge]]).cpu().numpy()
 
 

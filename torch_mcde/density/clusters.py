@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_mcde import inputs
 from torch_mcde.core.basins import basins
 from torch_mcde.core.chain import Chain
+from torch_mcde.core.ranges import tame_range
 from torch_mcde.density.frames import numbers_by_name
 from torch_mcde.inputs import Data, eager, to_float64
 from torch_mcde.kernels import RadialKernel
@@ -133,14 +134,6 @@ def _scaled(x: Tensor, center: Tensor, scale: Tensor) -> Tensor:
 
 
 def _ranges(x: Tensor) -> Tensor:
-    """Return each column's range, which unlike its deviation does not blow up a column that is mostly one value.
-
-    Values that lie far outside the central 98% are left out.
-    """
-    ordered = x.sort(0).values
-    tail = math.ceil(len(x) / 100)
-    low, high = ordered[tail], ordered[-1 - tail]
-    reach = (_WILD_RANGES * (high - low)).where(high > low, math.inf)
-    tame = x.where((x >= low - reach) & (x <= high + reach), low)
-    ranges = tame.amax(0) - tame.amin(0)
-    return ranges.where(ranges > 0, 1.0)
+    """Return each column's range, which unlike its deviation does not blow up a column that is mostly one value."""
+    low, high = tame_range(x, _WILD_RANGES)
+    return (high - low).where(high > low, 1.0)

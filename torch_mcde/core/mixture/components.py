@@ -45,17 +45,22 @@ class Components:
         totals = Components(parts, n_rows).average([torch.ones_like(part.shares)[:, None] for part in parts])[:, 0]
         return Components([part._replace(shares=part.shares / totals[part.rows]) for part in parts], n_rows)
 
+    def means(self) -> list[Tensor]:
+        """Return each part's ``(E, K)`` own means, in the user's units."""
+        return [part.column_map.mean(part.means, part.stds) for part in self.parts]
+
     def mean(self) -> Tensor:
         """Return the ``(M, K)`` means."""
-        return self.average([part.column_map.mean(part.means, part.stds) for part in self.parts])
+        return self.average(self.means())
 
     def variance(self) -> Tensor:
         """Return the ``(M, K)`` variances."""
-        mean = self.mean()
-        squares = []
-        for part in self.parts:
-            between = part.column_map.mean(part.means, part.stds) - mean[part.rows]
-            squares.append(part.column_map.variance(part.means, part.stds) + between.square())
+        own_means = self.means()
+        mean = self.average(own_means)
+        squares = [
+            part.column_map.variance(part.means, part.stds) + (own - mean[part.rows]).square()
+            for part, own in zip(self.parts, own_means, strict=True)
+        ]
         return self.average(squares)
 
     def cdf(self, x: Tensor) -> Tensor:

@@ -57,6 +57,12 @@ class Conditional:
         """Return the ``(M, K)`` means."""
         return self._of_components(Components.mean)
 
+    def mean_within(self, low: Tensor, high: Tensor) -> Tensor:
+        """Return the ``(M, K)`` means, with each kernel's own kept within ``(K,)`` limits."""
+        return self._of_components(
+            lambda components: components.average([m.clamp(low, high) for m in components.means()])
+        )
+
     def variance(self) -> Tensor:
         """Return the ``(M, K)`` variances."""
         return self._of_components(Components.variance)

@@ -129,8 +129,7 @@ def fit_asinh_map(x: Tensor) -> ColumnMap:
     scale = scales.gather(0, best % len(scales))[0]
     scale = scale.where((sample != sample[0]).any(0), linear.scale)
     low, high = ((x - center) / scale).aminmax(dim=0)
-    limit = torch.finfo(torch.float32).max ** 0.5
-    return ColumnMap(center, scale, (2 * low - 1).clamp_min(-limit), (2 * high + 1).clamp_max(limit))
+    return ColumnMap(center, scale, 2 * low - 1, 2 * high + 1)
 
 
 def _normal_likelihoods(deviations: Tensor, scales: Tensor) -> Tensor:

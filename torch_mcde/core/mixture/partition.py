@@ -75,7 +75,7 @@ def _maximization(u: Tensor, weights: Tensor, shares: _Shares, prior: Prior) -> 
     deviations = rows.sub_(means[tiles.groups, None]).mul_(parts.sqrt())
     covariances = by_region(deviations.mT @ deviations).div_(masses[:, :, None])
 
-    roots = torch.linalg.cholesky(prior.shrink(covariances, by_region(counts.sum(1))))
+    roots = torch.linalg.cholesky(prior.shrink(means, covariances, by_region(counts.sum(1))))
     return Regions(means, roots), masses[:, 0]
 
 

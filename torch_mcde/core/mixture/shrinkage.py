@@ -21,27 +21,29 @@ class Prior:
         floor: ``(D,)`` variances that are added to every region's: those of the rounding in columns that repeat values.
         diagonal_share: How far the pooled covariance is itself moved toward its diagonal.
         sizes_by_column: Whether a region has a size in each column. One size keeps linear relations among the columns.
+        rounding: The relative precision in which a region's mean is stored. No region is narrower than that allows.
     """
 
     floor: Tensor
     diagonal_share: float
     sizes_by_column: bool
+    rounding: float
 
     @staticmethod
-    def of(u: Tensor, sizes_by_column: bool) -> "Prior":
+    def of(u: Tensor, sizes_by_column: bool, rounding: float) -> "Prior":
         """Return the prior for distinct ``(N, D)`` rows, whose columns have typical deviations near one."""
         steps = resolutions(u)
         n_repeats = (u.sort(0).values.diff(dim=0) == 0).sum(0)
         floor = steps.square() / 12 * (n_repeats + 1) / len(u)
         varies = steps > 0
-        return Prior(floor.where(varies, FLAT_WIDTH**2), _diagonal_share(u[:, varies]), sizes_by_column)
+        return Prior(floor.where(varies, FLAT_WIDTH**2), _diagonal_share(u[:, varies]), sizes_by_column, rounding)
 
-    def shrink(self, covariances: Tensor, counts: Tensor) -> Tensor:
-        """Return the shrunk ``(R, D, D)`` covariances of regions with these ``(R,)`` numbers of rows."""
+    def shrink(self, means: Tensor, covariances: Tensor, counts: Tensor) -> Tensor:
+        """Return the shrunk ``(R, D, D)`` covariances of regions with these means and ``(R,)`` numbers of rows."""
         dim = len(self.floor)
         counts = counts[:, None]
         variances = covariances.diagonal(dim1=1, dim2=2)
-        variances += self.floor + _RIDGE * variances
+        variances += self.floor + _RIDGE * variances + (8 * self.rounding * means).square()
         pooled = torch.tensordot(counts[:, 0] / counts.sum(), covariances, 1)
         pooled = pooled.lerp(pooled.diag().diag(), self.diagonal_share)
 

@@ -10,6 +10,8 @@ MIN_GAIN_A_ROW = 5e-3  # on many rows, a member that is merely significant is no
 
 def stack(log_probs: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Return the ``(H,)`` shares of members, from ``(N, H)`` log densities. One that gains too little gets none."""
+    if not np.isfinite(log_probs).all():
+        raise ValueError("The values of x span too many orders of magnitude. Drop the wild ones, or take logarithms.")
     n_rows, n_members = log_probs.shape
     weights = weights / weights.sum()
     densities = np.exp(np.maximum(log_probs - log_probs.max(1, keepdims=True), -300))

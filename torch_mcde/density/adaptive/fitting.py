@@ -23,7 +23,7 @@ TAIL_WIDTHS = (3.0, 10.0, 100.0, 10_000.0)  # for rows farther out than any that
 REGION_COUNTS = (1, 2, 4, 8, 16, 32, 64, 128, 256)
 MIN_ROWS_OF_REGION = 15  # on average
 MAX_COVARIANCE_VALUES = 2**19  # of one fold's regions, which bounds their number for wide rows
-LARGEST_VALUE = 1e100
+LARGEST_VALUE = 1e60
 
 
 class _Candidate(NamedTuple):
@@ -36,22 +36,24 @@ class _Candidate(NamedTuple):
 
 
 def fit_ensemble(
-    points: Tensor, weights: Tensor, backend: str, seed: int, progress: Callable[[], object]
+    points: Tensor, weights: Tensor, are_counts: bool, backend: str, seed: int, progress: Callable[[], object]
 ) -> tuple[Ensemble, list[Recipe]]:
     """Return the ensemble of weighted ``(N, D)`` points, in their dtype and on their device."""
     x = where_float64_is(points).double()
     if bool((x.abs() > LARGEST_VALUE).any()):
         raise ValueError("The values of x are too large for their variance to be computed. Rescale them.")
     rng = np.random.default_rng(seed)
-    division = split(x, weights.to(x), rng)
+    division = split(x, weights.to(x), are_counts, rng)
     reducer = Reducer(RadialKernel(), backend, torch.float32)
 
     sample = x[division.shuffled[:MAX_TRAINING_ROWS]]
     candidates = []
     with without_autocast(x.device):
         for column_map, is_linear in ((fit_asinh_map(sample), False), (fit_linear_map(sample), True)):
-            column_map = ColumnMap(*torch.stack(column_map).to(points.dtype).double())  # as it will be stored
-            prior = Prior.of(column_map.forward(sample)[0], sizes_by_column=not is_linear)
+            column_map = ColumnMap(
+                *torch.stack(column_map).to(points.dtype).nan_to_num().double()
+            )  # as it will be stored
+            prior = Prior.of(column_map.forward(sample)[0], not is_linear, rounding=torch.finfo(points.dtype).eps)
             for n_regions in _region_counts(min(len(fold.training.rows) for fold in division.folds), x.shape[1]):
                 candidates.append(_cross_validate(x, division.folds, column_map, n_regions, prior, reducer, rng))
                 progress()

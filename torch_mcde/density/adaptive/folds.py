@@ -15,8 +15,8 @@ from torch_mcde.inputs import distinct_rows, group_rows, lower_median
 N_FOLDS = 5
 MAX_TRAINING_ROWS = 20_000  # of a fold. They bound the time of the fit, and that of a query.
 MAX_HELD_OUT_ROWS = 1500
-COMMON_COPIES = 10  # a common row has at least the weight of this many usual ones,
-COMMON_SHARE = 0.01  # and this share of all
+COMMON_COPIES = 10  # a common row has at least this many times the copies of a usual one,
+COMMON_SHARE = 0.01  # and this share of all weight
 
 
 class Sample(NamedTuple):
@@ -37,8 +37,11 @@ class Split(NamedTuple):
     shuffled: Tensor  # the places of all distinct rows that have weight
 
 
-def split(x: Tensor, weights: Tensor, rng: np.random.Generator) -> Split:
-    """Split weighted ``(N, D)`` rows at random, in a way that their order does not affect."""
+def split(x: Tensor, weights: Tensor, are_counts: bool, rng: np.random.Generator) -> Split:
+    """Split weighted ``(N, D)`` rows at random, in a way that their order does not affect.
+
+    Only weights that ``are_counts`` stand for copies. A row that is heavy for another reason will not come again.
+    """
     groups = group_rows(x)
     totals = torch.zeros_like(weights).index_add_(0, groups, weights)
     rows = distinct_rows(groups, eligible=weights > 0)
@@ -49,8 +52,10 @@ def split(x: Tensor, weights: Tensor, rng: np.random.Generator) -> Split:
     own_folds = torch.arange(len(rows), device=x.device) % n_folds
 
     own_weights = totals[groups[rows]]
-    least_common = (COMMON_COPIES * lower_median(weights[weights > 0])).maximum(COMMON_SHARE * totals.sum())
-    is_common = own_weights >= least_common
+    counts = weights if are_counts else (weights > 0).to(weights.dtype)
+    copies = torch.zeros_like(counts).index_add_(0, groups, counts)[groups[rows]]
+    has_many_copies = copies >= COMMON_COPIES * lower_median(counts[counts > 0]) * (1 - 1e-6)  # less their rounding
+    is_common = has_many_copies & (own_weights >= COMMON_SHARE * totals.sum())
 
     def sample(parts: Tensor, most: int) -> Sample:
         chosen = parts > 0

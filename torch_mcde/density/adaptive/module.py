@@ -87,7 +87,7 @@ class AdaptiveDensity(Stored, Questions):
         Args:
             x: ``(N, D)`` or ``(N,)`` rows, at least three. A data frame's columns must hold numbers, without gaps;
                 later frames are matched to them by name.
-            weights: ``(N,)`` sample weights. A weight of zero removes a row.
+            weights: ``(N,)`` sample weights. A weight of zero removes a row, and whole numbers count as copies.
             progress: Show the steps of the fit.
 
         Returns:
@@ -100,9 +100,10 @@ class AdaptiveDensity(Stored, Questions):
         inputs.refuse_transforms("fit")
         x, column_names = numbers_by_name(x)
         rows = inputs.as_rows(x, "x", self.points.device).detach()
+        are_counts = weights is not None and not inputs.as_floats(weights, "weights", rows.device).frac().any()
         weights = inputs.as_weights(weights, rows)
         with tqdm(desc="Fitting the density", unit=" steps", disable=not progress) as bar:
-            ensemble, recipes = fit_ensemble(rows, weights, self.backend, self.seed, progress=bar.update)
+            ensemble, recipes = fit_ensemble(rows, weights, are_counts, self.backend, self.seed, progress=bar.update)
 
         self._assign(weights=weights, log_bandwidth=rows.new_zeros(()), **ensemble._asdict())
         self.recipes = recipes

@@ -1,6 +1,7 @@
 """A density's columns by position or by name, and users' values for some of them."""
 
 import numbers
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -51,13 +52,16 @@ class Columns:
             raise ValueError(f"Choose at least one column, and none twice (got {selection!r}).")
         return positions
 
-    def _position(self, column: object) -> int:
+    def _position(self, column: Data) -> int:
         dim = len(self.all)
         if isinstance(column, Tensor):
             column = column.item()
         if isinstance(column, str) and column in self.names:
             return self.names.index(column)
-        if isinstance(column, numbers.Integral) and not isinstance(column, bool) and -dim <= int(column) < dim:
+        is_number = isinstance(column, numbers.Integral) and not isinstance(column, bool)
+        if is_number and str(column) in self.names and self.names.index(str(column)) != column:
+            raise ValueError(f'Another column than the one at {column} has that name. Give a name, as in "{column}".')
+        if is_number and -dim <= column < dim:
             return int(column) % dim
         known = f"one of {self.names}, or " if self.names else ""
         raise ValueError(f"The density has no column {column!r}. Give {known}a position from 0 to {dim - 1}.")
@@ -72,11 +76,8 @@ class Columns:
         others = [position for position in self.all if position not in wanted]
         if not others:
             raise ValueError("No column is left to be given. For the density of all columns, use marginal().")
-        is_series = hasattr(data, "to_frame") and hasattr(data, "to_dict")
-        if is_series and any(label in self.names for label in data.index):  # one row of a pandas frame
-            data = {
-                self.names[position]: data[self.names[position]] for position in others if self.names[position] in data
-            }
+        if hasattr(data, "to_frame"):  # a Series of pandas or Polars
+            data = self._series_by_key(data, others)
         if isinstance(data, Mapping):
             return self._given_by_key(data, wanted)
         if inputs.is_frame(data) and self.names:
@@ -93,14 +94,31 @@ class Columns:
             )
         return others, *self.select(others).rows(data)
 
+    def _series_by_key(self, series: Data, others: list[int]) -> Data:
+        """Return a row of a frame, or a named column, as a dict. Any other series is an array."""
+        if any(label in self.names for label in getattr(series, "index", ())):
+            return {name: series[name] for name in self.select(others).names if name in series}
+        if series.name in self.names:
+            return {series.name: series}
+        return series
+
     def _given_by_name(self, frame: Data, others: list[int]) -> tuple[list[int], Tensor, tuple[int, ...]]:
         from torch_mcde.tables.frame_columns import column_names  # only a frame loads the reader
         from torch_mcde.tables.names import match_names
 
-        present = match_names(self.names, column_names(frame))
+        names = column_names(frame)
+        present = match_names(self.names, names)
         positions = [position for position in others if self.names[position] in present]
         if not positions:
             raise ValueError(f"given has none of the other columns, {self.select(others).names}.")
+        lacking = [self.names[position] for position in others if position not in positions]
+        unknown = [name for name in names if name not in present.values()]
+        if lacking and unknown:
+            warnings.warn(
+                f"given lacks {lacking}, which are integrated out, and has {unknown}, which are ignored. "
+                "If that is meant, drop the latter.",
+                stacklevel=2,
+            )
         return positions, *self.select(positions).rows(frame)
 
     def _given_by_key(self, data: Mapping, wanted: list[int]) -> tuple[list[int], Tensor, tuple[int, ...]]:

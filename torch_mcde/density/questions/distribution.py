@@ -108,6 +108,12 @@ class ColumnDistribution(Distribution):
         levels = inputs.as_floats(levels, "The levels", self._columns.points.device)
         return self.icdf(levels.reshape(levels.shape + (1,) * len(self.batch_shape)))
 
+    def entropy(self) -> Tensor:
+        raise NotImplementedError("The entropy of a mixture has no closed form. Average -log_prob over samples.")
+
+    def expand(self, batch_shape: Sequence[int], _instance: Distribution | None = None) -> Distribution:
+        raise NotImplementedError("The batch is that of the given rows. Expand those, and ask again.")
+
     def _require_one_column(self, what: str) -> None:
         if len(self._columns.all) > 1:
             raise ValueError(f"{what} needs one column, but this has {len(self._columns.all)}. Ask for each alone.")

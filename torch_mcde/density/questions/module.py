@@ -93,7 +93,9 @@ class Questions:
     @eager
     @torch.no_grad()
     def impute(self, x: Data) -> Tensor:
-        """Fill each gap with its mean given the rest of its row, kept within the range of the fitted rows.
+        """Fill each gap with its mean given the rest of its row.
+
+        Each kernel's own mean is kept within the range of the fitted rows, less their wild values.
 
         Args:
             x: ``(..., D)`` rows with NaN for a gap, or a data frame with gaps.
