@@ -52,6 +52,7 @@ def save_run(table: Path, encoder: str) -> None:
     flags = ["--alarm-rate", "0.1", "--encoder", encoder, "--out", run.name]
     subprocess.run([sys.executable, "-m", "torch_mcde", "detect", table.name, *flags], cwd=FOLDER, check=True)
     (run / "report.png").unlink()
+    (run / "report.html").unlink()
     config = run / "config.yaml"
     config.write_text(config.read_text().replace(f"{FOLDER.resolve()}/", ""))  # relative, so that it runs anywhere
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 ROOT = Path(__file__).parents[2]
-FILES = ["config.yaml", "model.ckpt", "report.png", "run.json", "scores.csv"]
+FILES = ["config.yaml", "model.ckpt", "report.html", "report.png", "run.json", "scores.csv"]
 
 
 def frame(rows=200, seed=0):

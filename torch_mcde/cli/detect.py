@@ -24,6 +24,7 @@ from torch_mcde.progress import with_progress
 from torch_mcde.report.findings import Findings
 from torch_mcde.report.gather import gather_findings
 from torch_mcde.report.gather_images import gather_image_findings, overlays_for
+from torch_mcde.report.html import is_report, save_html
 from torch_mcde.report.png import save_png
 from torch_mcde.report.text import describe
 from torch_mcde.tables import Table
@@ -44,6 +45,8 @@ def detect(args: DetectArguments) -> None:
         )
     if args.backbone is not None:  # before the long work
         refuse_foreign_files(out, [name for name in run_folder.MAP_FILES if name not in names])
+    if not is_report(out / run_folder.PAGE):  # a user's own page may stand beside a run that wrote none
+        refuse_foreign_files(out, [run_folder.PAGE])
     with staged(out, names, overwrite=args.overwrite, optional=run_folder.MAP_FILES) as scratch:
         if args.run is not None and args.file is not None:
             detector, subject = _load(args, args.run, args.file)
@@ -57,6 +60,7 @@ def detect(args: DetectArguments) -> None:
 
         run_folder.save_scores(scratch / run_folder.SCORES, subject.table, result, findings.reasons)
         save_png(findings, scratch / run_folder.PICTURE)
+        save_html(findings, scratch / run_folder.PAGE)
         run_folder.save_summary(scratch / run_folder.SUMMARY, findings.summary)
         written = [name for name in (*run_folder.FILES, *run_folder.MAP_FILES) if (scratch / name).exists()]
 
