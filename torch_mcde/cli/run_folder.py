@@ -29,6 +29,7 @@ MAP_FILES = (MAPS, OVERLAYS)  # only a run with a backbone for images has them
 
 _KEYS_THAT_NEED_LABELS = ("auroc", "average_precision", "false_alarms", "anomalies_caught")  # left out, never null
 _KEYS_THAT_NEED_A_BACKBONE = ("backbone", "resolution", "pixel_auroc")  # likewise
+_KEYS_THAT_NEED_TIME = ("time_column", "series", "window", "events")  # likewise
 
 
 def new_folder(name: str) -> Path:
@@ -65,7 +66,7 @@ def save_scores(path: Path, table: Table, result: Scores, reasons: dict[int, str
 def save_summary(path: Path, summary: Summary) -> None:
     """Write run.json, which also carries the folder's format version."""
     content = {"format_version": FORMAT_VERSION, **dataclasses.asdict(summary)}
-    for key in (*_KEYS_THAT_NEED_LABELS, *_KEYS_THAT_NEED_A_BACKBONE):
+    for key in (*_KEYS_THAT_NEED_LABELS, *_KEYS_THAT_NEED_A_BACKBONE, *_KEYS_THAT_NEED_TIME):
         if content[key] is None:
             del content[key]
     path.write_text(json.dumps(content, indent=2) + "\n")

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torch_mcde.encoders.pretrained import Identity
+from torch_mcde.report.timeline import Timeline
 
 TOP_ROWS = 10  # the highest-scoring rows that a report shows one by one
 
@@ -34,6 +35,10 @@ class Summary:
     backbone: Identity | None = None  # the pretrained model, for images or text
     resolution: int | None = None  # at which a backbone saw the images
     pixel_auroc: float | None = None  # this needs masks
+    time_column: str | None = None  # these four need readings over time
+    series: int | None = None  # how many machines or sensors
+    window: int | None = None  # in readings
+    events: int | None = None
 
     @property
     def unit(self) -> str:
@@ -84,3 +89,4 @@ class Findings:
     top_rows: list[TopRow]  # the highest first
     row_map: RowMap | None  # None with a backbone, where an image is many points
     roc_curve: RocCurve | None
+    timeline: Timeline | None = None  # for readings over time, which have no `row_map`

@@ -1,0 +1,50 @@
+"""What a report shows of readings over time, as plain data.
+
+**From flags to events.** Take one series' readings in the order of `Series.times`, and the indices of the flagged
+ones. Two successive flagged readings `i < j` belong to one event if `j - i <= Timeline.join_within`, and no gap lies
+between them: there is no `g` in `Series.gaps` with `i < g <= j`. An event runs from its first flagged reading to its
+last. Its peak is the first of its readings with the highest score. Events never join two series.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True, kw_only=True)
+class Series:
+    """The T readings of one machine or sensor, in the order of time. Times may repeat."""
+
+    name: str | None  # its cell in the column of `--series`; None without one
+    times: np.ndarray  # (T,), datetime64[us], or float64 where the times are plain numbers
+    places: np.ndarray  # (T,), each reading's place in `Findings.scores`
+    values: np.ndarray  # (T, C), in the user's units, for `Timeline.columns`; NaN for a missing cell
+    expected: np.ndarray  # (T, C), what similar stretches of the series hold instead
+    gaps: np.ndarray  # (G,), the rising indices of the readings that follow a gap in time
+
+
+@dataclass(frozen=True, kw_only=True)
+class Event:
+    """Flagged readings that lie together. `start`, `end` and `peak` index the arrays of its series."""
+
+    series: int  # an index into `Timeline.series`
+    start: int
+    end: int  # the last flagged reading, not the one after it
+    peak: int
+    flagged: int  # how many of its readings are
+    score: float  # at the peak
+    columns: list[tuple[str, float]]  # those behind it, each with its share of the deviation, the largest first
+
+
+@dataclass(frozen=True, kw_only=True)
+class Timeline:
+    """All series of a run. Each scored row is a reading of exactly one of them."""
+
+    time_column: str
+    series_column: str | None
+    time_zone: str | None  # that of `Series.times`, such as "UTC"; None if the input names none
+    columns: list[str]  # the C columns of numbers
+    window: int  # in readings
+    join_within: int  # in readings; see the rule above
+    series: list[Series]
+    events: list[Event]  # at the run's alarm rate, the highest score first
