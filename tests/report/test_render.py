@@ -36,7 +36,13 @@ FINDINGS = Findings(
     flagged=FLAGGED,
     reasons={},
     top_rows=[WILD, TAME],
-    row_map=RowMap(points=np.arange(200.0).reshape(100, 2), flagged=FLAGGED, has_one_column=False, shows_latents=False),
+    row_map=RowMap(
+        places=np.arange(100),
+        points=np.arange(200.0).reshape(100, 2),
+        flagged=FLAGGED,
+        has_one_column=False,
+        shows_latents=False,
+    ),
     roc_curve=None,
 )
 

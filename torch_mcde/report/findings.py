@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torch_mcde.encoders.pretrained import Identity
+from torch_mcde.report.details import Details
 from torch_mcde.report.timeline import Timeline
 
 TOP_ROWS = 10  # the highest-scoring rows that a report shows one by one
@@ -62,8 +63,9 @@ class TopRow:
 
 @dataclass(frozen=True, kw_only=True)
 class RowMap:
-    """A sample of the rows and the top ones, in a plane."""
+    """A sample of the rows and the highest ones, in a plane. Of very many flagged rows, it lacks the lower ones."""
 
+    places: np.ndarray  # (M,), in the scores
     points: np.ndarray  # (M, 2): two principal components, or else the one standardised value and the score
     flagged: np.ndarray  # (M,)
     has_one_column: bool
@@ -90,3 +92,4 @@ class Findings:
     row_map: RowMap | None  # None with a backbone, where an image is many points
     roc_curve: RocCurve | None
     timeline: Timeline | None = None  # for readings over time, which have no `row_map`
+    details: Details | None = None  # report.html needs them

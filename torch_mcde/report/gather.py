@@ -13,16 +13,27 @@ from torch_mcde.lightning import LatentAnomalyDetector
 from torch_mcde.lightning.metrics import ranking_metrics, roc_curve
 from torch_mcde.lightning.scoring import Scores
 from torch_mcde.outliers.calibration import Calibration
+from torch_mcde.outliers.explanations import Explanation
+from torch_mcde.report.details import Details
 from torch_mcde.report.findings import TOP_ROWS, Findings, RocCurve, RowMap, Summary, TopRow
-from torch_mcde.report.reasons import reasons_for
+from torch_mcde.report.gather_details import (
+    LISTED_COLUMNS,
+    LISTED_IMAGES,
+    LISTED_ROWS,
+    alarm_levels,
+    details_of,
+    listed_places,
+)
+from torch_mcde.report.gather_pictures import in_unit_range, with_images
+from torch_mcde.report.reasons import explanations_for, reasons_for
 from torch_mcde.tables import Table
 
 _SUMMARY_ROWS = 5  # the highest rows that the summary names
 _MAX_EXPLAINED_ROWS = 2000
-_MAX_MAPPED_ROWS = 4000
+_SAMPLED_ROWS = 3000  # on the map
+_MAX_MAPPED_FLAGS = 3000  # the highest flagged rows, which it shows besides
 _MAP_BATCH_SIZE = 256
 _PCA_RANK = 6  # a randomised PCA finds two components well only if it looks for a few more
-_TINY = 1e-30  # stands in for a divisor of zero
 
 
 @torch.no_grad()
@@ -40,7 +51,10 @@ def gather_findings(
     """
     explained = min(max(int(result["anomaly"].sum()), TOP_ROWS), _MAX_EXPLAINED_ROWS)
     reasons = reasons_for(detector, table, highest_places(result, explained).tolist())
-    summary = summary_of(_fit_figures(detector, result, are_fitted_rows), detector.alarm_rate, table, result, source)
+    calibration = _calibration(detector, result, are_fitted_rows)
+    summary = summary_of(
+        _fit_figures(detector, calibration, are_fitted_rows), detector.alarm_rate, table, result, source
+    )
     return Findings(
         summary=summary,
         scores=result["score"].double().numpy(),
@@ -49,12 +63,21 @@ def gather_findings(
         top_rows=_top_rows(detector, table, result, reasons),
         row_map=_row_map(detector, table, result),
         roc_curve=roc_curve_of(table, result, summary),
+        details=_details(detector, table, result, calibration, are_fitted_rows),
     )
 
 
 def highest_places(result: Scores, count: int) -> Tensor:
     """Return the places of the rows with the highest scores, the highest first."""
     return result["score"].argsort(descending=True, stable=True)[:count]
+
+
+def _calibration(detector: LatentAnomalyDetector, result: Scores, are_fitted_rows: bool) -> Calibration:
+    """Return the calibration that flagged these rows."""
+    scorer = detector.scorer
+    if are_fitted_rows:  # those are ranked among themselves
+        return Calibration(result["score"], may_hold_anomalies=scorer.screened)
+    return detector.calibration.reference(detector.hparams["signal"], scorer.screened, scorer.resolution).calibration
 
 
 # The summary
@@ -72,22 +95,14 @@ class FitFigures:
     threshold: float
 
 
-def _fit_figures(detector: LatentAnomalyDetector, result: Scores, are_fitted_rows: bool) -> FitFigures:
-    held_out = detector.calibration.held_out
-    if are_fitted_rows:  # those are ranked among themselves
-        calibration = Calibration(result["score"], may_hold_anomalies=detector.scorer.screened)
-        threshold = calibration.own_threshold(detector.alarm_rate)
-        calibration_rows = len(result["score"])
-    else:
-        threshold = detector.threshold
-        calibration_rows = int(held_out.sum())
+def _fit_figures(detector: LatentAnomalyDetector, calibration: Calibration, are_fitted_rows: bool) -> FitFigures:
     return FitFigures(
         encoder=detector.hparams.get("encoder", type(detector.encoder).__name__),
-        fitted_rows=len(held_out),
-        calibration_rows=calibration_rows,
+        fitted_rows=len(detector.calibration.held_out),
+        calibration_rows=len(calibration),
         stored_points=len(detector.scorer.density.points),
         max_points=detector.scorer.max_points,
-        threshold=threshold,
+        threshold=calibration.own_threshold(detector.alarm_rate) if are_fitted_rows else detector.threshold,
     )
 
 
@@ -170,10 +185,45 @@ def top_row(table: Table, result: Scores, place: int) -> TopRow:
 
 def _viewable_images(x: Tensor) -> np.ndarray:
     """Scale `(N, C, H, W)` images into [0, 1] together. Three channels are colours, and any others make grey."""
-    images = (x - x.min()).float() / (x.max() - x.min()).clamp_min(_TINY)
+    images = in_unit_range(x)
     if images.shape[1] == 3:
         return images.permute(0, 2, 3, 1).numpy()
     return images.mean(1).numpy()
+
+
+# The details
+
+
+def _details(
+    detector: LatentAnomalyDetector, table: Table, result: Scores, calibration: Calibration, are_fitted_rows: bool
+) -> Details:
+    are_images = table.values.ndim == 4
+    levels = alarm_levels(calibration, result["score"], detector.alarm_rate, are_fitted_rows=are_fitted_rows)
+    places = listed_places(table, result, LISTED_IMAGES if are_images else LISTED_ROWS)
+    explanations = explanations_for(detector, table, places, LISTED_COLUMNS)
+    stored = None
+    if not are_fitted_rows:
+        explanations, stored = _among_stored_rows(detector, table, explanations)
+    details = details_of(table, result, levels, places, explanations, stored)
+    if are_images:
+        return with_images(details, table.values, detector.encoder, detector.device)
+    return details
+
+
+def _among_stored_rows(
+    detector: LatentAnomalyDetector, table: Table, explanations: list[Explanation]
+) -> tuple[list[Explanation], Table | None]:
+    """Return the rows that a saved run stores, with the neighbours as places in them. Latents make no neighbours."""
+    scorer = detector.scorer
+    stores_rows = isinstance(detector.encoder, nn.Identity) and scorer.geometry == "euclidean"
+    if not stores_rows or not explanations[0].columns:
+        return [Explanation(why.columns, why.expected, neighbors=[]) for why in explanations], None
+    place_of = {row: place for place, row in enumerate(scorer.stored_rows.tolist())}
+    renumbered = [
+        Explanation(why.columns, why.expected, [place_of[row] for row in why.neighbors]) for why in explanations
+    ]
+    points = scorer.density.points.detach().cpu()
+    return renumbered, replace(table, values=points, labels=None, rows=[], ids={}, unknown_cells={})
 
 
 # The map
@@ -181,7 +231,8 @@ def _viewable_images(x: Tensor) -> np.ndarray:
 
 def _row_map(detector: LatentAnomalyDetector, table: Table, result: Scores) -> RowMap:
     shuffled = torch.randperm(len(table.values), generator=torch.Generator().manual_seed(0))
-    places = torch.cat([shuffled[:_MAX_MAPPED_ROWS], highest_places(result, TOP_ROWS)]).unique()
+    highest = min(max(int(result["anomaly"].sum()), LISTED_ROWS), _MAX_MAPPED_FLAGS)
+    places = torch.cat([shuffled[:_SAMPLED_ROWS], highest_places(result, highest)]).unique()
     batches = table.values[places].split(_MAP_BATCH_SIZE)
     latents = torch.cat([detector.encode(x).cpu() for x in batches]).double()
     std = latents.std(0, correction=0)
@@ -193,6 +244,7 @@ def _row_map(detector: LatentAnomalyDetector, table: Table, result: Scores) -> R
     else:
         points = _two_principal_components(standardized)
     return RowMap(
+        places=places.numpy(),
         points=points.numpy(),
         flagged=result["anomaly"][places].numpy(),
         has_one_column=has_one_column,

@@ -10,6 +10,8 @@ from torch_mcde.lightning.inspection import Inspection
 from torch_mcde.lightning.scoring import Scores
 from torch_mcde.report.findings import TOP_ROWS, Findings, TopRow
 from torch_mcde.report.gather import FitFigures, highest_places, roc_curve_of, summary_of, top_row
+from torch_mcde.report.gather_details import LISTED_IMAGES, alarm_levels, details_of, listed_places
+from torch_mcde.report.gather_pictures import with_photographs
 from torch_mcde.report.overlays import Overlays, as_picture
 from torch_mcde.report.pixel_auroc import pixel_auroc
 from torch_mcde.tables import Table
@@ -56,6 +58,8 @@ def gather_image_findings(
 
     overlays = overlays_for(detector, summary.threshold)
     places = highest_places(result, TOP_ROWS).tolist()
+    levels = alarm_levels(calibration, result["score"], detector.alarm_rate, are_fitted_rows=are_fitted_rows)
+    details = details_of(table, result, levels, listed_places(table, result, LISTED_IMAGES), explanations=None)
     return Findings(
         summary=summary,
         scores=result["score"].double().numpy(),
@@ -64,6 +68,7 @@ def gather_image_findings(
         top_rows=[_top_image(table, images[place], result, place, overlays) for place in places],
         row_map=None,
         roc_curve=roc_curve_of(table, result, summary),
+        details=with_photographs(details, images, result["map"], overlays),
     )
 
 

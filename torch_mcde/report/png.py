@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
-from torch_mcde.report.findings import TOP_ROWS, Findings, RocCurve, RowMap, TopRow
+from torch_mcde.report.findings import TOP_ROWS, Findings, RocCurve, RowMap, Summary, TopRow
 from torch_mcde.report.text import one_line
 
 _STYLE: dict[Any, Any] = {
@@ -20,7 +20,7 @@ _STYLE: dict[Any, Any] = {
     "axes.spines.top": False,
     "axes.spines.right": False,
 }
-_NORMAL_COLOR = "#4c78a8"
+_UNFLAGGED_COLOR = "#4c78a8"
 _FLAGGED_COLOR = "#d1495b"
 _MANY_ROWS = 200  # above this, counts get a log scale and markers shrink
 
@@ -64,7 +64,7 @@ def _draw(findings: Findings) -> Figure:
     panels = iter(upper.subplots(1, panel_count, squeeze=False)[0])
     _draw_histogram(next(panels), findings.scores, findings.flagged, summary.threshold)
     if findings.row_map is not None:
-        _draw_map(next(panels), findings.row_map)
+        _draw_map(next(panels), findings.row_map, summary)
     if findings.roc_curve is not None:
         _draw_roc_curve(next(panels), findings.roc_curve, summary.auroc)
 
@@ -86,8 +86,8 @@ def _draw_histogram(axes: Axes, scores: np.ndarray, flagged: np.ndarray, thresho
         [shown[~flagged], shown[flagged]],
         _BINS,
         stacked=True,
-        color=[_NORMAL_COLOR, _FLAGGED_COLOR],
-        label=["normal", "flagged"],
+        color=[_UNFLAGGED_COLOR, _FLAGGED_COLOR],
+        label=["not flagged", "flagged"],
         log=log_scale,
     )
     axes.yaxis.set_major_formatter("{x:,g}")
@@ -113,21 +113,26 @@ def _histogram_limit(scores: np.ndarray, threshold: float | None) -> float:
     return bulk_end + _TAIL_LENGTH * (bulk_end - rising[0])
 
 
-def _draw_map(axes: Axes, row_map: RowMap) -> None:
+def _draw_map(axes: Axes, row_map: RowMap, summary: Summary) -> None:
     if row_map.has_one_column:
         axes.set(title="Score by value", xlabel="standardised value", ylabel="score")
     else:
         title = "Map of the latents" if row_map.shows_latents else "Map of the rows"
         axes.set(title=title, xlabel="principal component 1", ylabel="principal component 2")
     size = 3 if len(row_map.points) > _MANY_ROWS else 6
-    normal = row_map.points[~row_map.flagged]
+    others = row_map.points[~row_map.flagged]
     flagged = row_map.points[row_map.flagged]
-    axes.plot(normal[:, 0], normal[:, 1], "o", color=_NORMAL_COLOR, markersize=size, alpha=0.5, markeredgewidth=0)
+    axes.plot(others[:, 0], others[:, 1], "o", color=_UNFLAGGED_COLOR, markersize=size, alpha=0.5, markeredgewidth=0)
     axes.plot(flagged[:, 0], flagged[:, 1], "o", color=_FLAGGED_COLOR, markersize=size)
+    if len(row_map.points) < summary.rows:
+        sample = f"{len(others):,} of {summary.rows - summary.flagged:,} others"
+        axes.set_xlabel(
+            f"{axes.get_xlabel()}\n(shows {len(flagged):,} of {summary.flagged:,} flagged rows, and {sample})"
+        )
 
 
 def _draw_roc_curve(axes: Axes, curve: RocCurve, auroc: float | None) -> None:
-    axes.plot(curve.false_positive_rate, curve.true_positive_rate, color=_NORMAL_COLOR)
+    axes.plot(curve.false_positive_rate, curve.true_positive_rate, color=_UNFLAGGED_COLOR)
     axes.plot([0, 1], [0, 1], ":", color="grey")
     axes.set(xlabel="share of normal rows flagged", ylabel="share of anomalies found")
     axes.set_title(f"ROC curve (AUROC {auroc:.3f})")

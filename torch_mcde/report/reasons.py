@@ -1,5 +1,6 @@
 """Why the highest rows of a table are odd, in the user's own names and units."""
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -8,7 +9,7 @@ from torch_mcde.encoders.encoding import encode, residuals, without_residuals
 from torch_mcde.lightning import LatentAnomalyDetector
 from torch_mcde.outliers import OutlierScorer
 from torch_mcde.outliers.columns import Column, columns_of
-from torch_mcde.outliers.explanations import Explanation, oddest_columns
+from torch_mcde.outliers.explanations import PEERS, Explanation, oddest_columns
 from torch_mcde.tables import Table
 from torch_mcde.tables.schema import FeatureColumn, feature_columns
 
@@ -16,46 +17,63 @@ _NAMED_COLUMNS = 3
 _MIN_SHARE = 0.05  # for any column but the oddest to be named
 
 
-@torch.no_grad()
 def reasons_for(detector: LatentAnomalyDetector, table: Table, places: list[int]) -> dict[int, str]:
     """Return a reason for each of the table's rows at these places, or none where the columns cannot be named."""
-    if table.schema is None or "image" in table.schema:
+    if table.schema is None or not _nameable_columns(detector, table):
         return {}
-    x = table.values[places].to(detector.device)
-    if isinstance(detector.encoder, Autoencoder):
-        explanations = _by_decoding(detector.encoder, detector.scorer, x, columns_of(table.schema))
-    elif isinstance(detector.encoder, nn.Identity):
-        explanations = detector.scorer.explain_columns(x, columns_of(table.schema), _NAMED_COLUMNS, neighbors=0)
-    else:  # nothing leads from a frozen encoder's latents back to the columns
-        return {}
-
+    explanations = explanations_for(detector, table, places, _NAMED_COLUMNS)
     columns = {column.name: column for column in feature_columns(table.schema)}
     return {place: _phrase(why, columns, table, place) for place, why in zip(places, explanations, strict=True)}
 
 
+@torch.no_grad()
+def explanations_for(detector: LatentAnomalyDetector, table: Table, places: list[int], count: int) -> list[Explanation]:
+    """Return the nearest normal rows of the table's rows at these places, and `count` columns if they can be named."""
+    x = table.values[places].to(detector.device)
+    columns = _nameable_columns(detector, table)
+    if not columns:
+        return [Explanation([], [], neighbors) for neighbors in _neighbors(detector.scorer, detector.encode(x))]
+    if isinstance(detector.encoder, Autoencoder):
+        return _by_decoding(detector.encoder, detector.scorer, x, columns, count)
+    return detector.scorer.explain_columns(x, columns, count, neighbors=PEERS)
+
+
+def _nameable_columns(detector: LatentAnomalyDetector, table: Table) -> list[Column]:
+    if table.schema is None or "image" in table.schema:
+        return []
+    if not isinstance(detector.encoder, Autoencoder | nn.Identity):
+        return []  # nothing leads from a frozen encoder's latents back to the columns
+    return columns_of(table.schema)
+
+
 def _by_decoding(
-    autoencoder: Autoencoder, scorer: OutlierScorer, x: Tensor, columns: list[Column]
+    autoencoder: Autoencoder, scorer: OutlierScorer, x: Tensor, columns: list[Column], count: int
 ) -> list[Explanation]:
     """Compare each row with what the latents of its normal neighbours decode to.
 
     Its own latents would not do: an autoencoder learns to reconstruct the anomalies that it trains on.
     """
-    latents = scorer.expected_rows(encode(autoencoder, x)["latent"])
-    differences = residuals(autoencoder, x, latents)
+    latents = encode(autoencoder, x)["latent"]
+    differences = residuals(autoencoder, x, scorer.expected_rows(latents))
     expected = without_residuals(autoencoder, x, differences)
-    oddest = oddest_columns(differences.square(), expected, columns, _NAMED_COLUMNS)
-    return [Explanation(shares, values, neighbors=[]) for shares, values in oddest]
+    oddest = oddest_columns(differences.square(), expected, columns, count)
+    return [Explanation(*found, rows) for found, rows in zip(oddest, _neighbors(scorer, latents), strict=True)]
+
+
+def _neighbors(scorer: OutlierScorer, latents: Tensor) -> list[list[int]]:
+    whole_row = [Column("latents", 0, latents.shape[1])]
+    return [why.neighbors for why in scorer.explain_columns(latents, whole_row, 1, neighbors=PEERS)]
 
 
 def _phrase(why: Explanation, columns: dict[str, FeatureColumn], table: Table, place: int) -> str:
     """Return a text such as `pressure: 9.1, expected 5.03 (92%); site: north, expected south (8%)`."""
+    values = table.values[place].numpy()
     parts: list[str] = []
     for (name, share), expected in zip(why.columns, why.expected, strict=True):
         if parts and share < _MIN_SHARE:
             break
-        column = columns[name]
-        own = _own_value(column, table, place)
-        usual = expected if isinstance(expected, str) else column.show(expected)
+        own = own_value(columns[name], table, place, values)
+        usual = expected_value(columns[name], expected)
         if own == usual:  # as for a rare category, among the few normal rows that share it
             parts.append(f"{name}: {own} ({share:.0%})")
         else:
@@ -63,11 +81,16 @@ def _phrase(why: Explanation, columns: dict[str, FeatureColumn], table: Table, p
     return "; ".join(parts)
 
 
-def _own_value(column: FeatureColumn, table: Table, place: int) -> str:
+def own_value(column: FeatureColumn, table: Table, place: int, values: np.ndarray) -> str:
+    """Write what a column holds in the table's row at this place, whose `values` are given."""
     unknown = table.unknown_cells.get(column.name, {})
     if place in unknown:
         return unknown[place]
-    values = table.values[place, column.start : column.stop]
     if column.categories is None:
-        return column.show(float(values))
-    return column.categories[int(values.argmax())]
+        return column.show(float(values[column.start]))
+    return column.categories[int(values[column.start : column.stop].argmax())]
+
+
+def expected_value(column: FeatureColumn, expected: float | str) -> str:
+    """Write what an explanation expects in a column."""
+    return expected if isinstance(expected, str) else column.show(expected)

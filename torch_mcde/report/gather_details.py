@@ -1,0 +1,179 @@
+"""From a table, its scores and their explanations to `Details`. Every kind of run comes through here."""
+
+import math
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+from torch import Tensor
+
+from torch_mcde.lightning.scoring import Scores
+from torch_mcde.outliers.calibration import Calibration
+from torch_mcde.outliers.explanations import Explanation
+from torch_mcde.report.details import AlarmLevels, Cell, ColumnUse, Details, ListedRow, Neighbor
+from torch_mcde.report.reasons import expected_value, own_value
+from torch_mcde.tables import Table
+from torch_mcde.tables.schema import MISSING, FeatureColumn, feature_columns
+
+LISTED_ROWS = 500  # the highest, and then up to half as many labelled anomalies
+LISTED_IMAGES = 48
+LISTED_COLUMNS = 20  # of a row, the oddest
+_NEIGHBORS = 3
+
+_RATE_STEPS = (1, 1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 9)  # within each power of ten
+_RATE_EXPONENTS = range(-6, 0)
+_HIGHEST_RATE = 0.5
+
+
+# Other alarm rates
+
+
+def alarm_levels(calibration: Calibration, scores: Tensor, alarm_rate: float, *, are_fitted_rows: bool) -> AlarmLevels:
+    """Ask the calibration what it flags at the run's alarm rate, and at round ones on both sides of it."""
+    rates = rates_around(alarm_rate, len(calibration))
+    scores = scores.to(calibration.scores.device)
+    thresholds: list[float | None] = []
+    first = np.full(len(scores), len(rates), np.int16)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "No new row can be flagged")  # such a level has no threshold
+        for rate in rates:
+            if are_fitted_rows:
+                threshold = calibration.own_threshold(rate)
+                flags = calibration.own_flags(rate)
+            else:
+                threshold = float(calibration.threshold(rate))
+                flags = calibration.flags(scores, rate)
+            thresholds.append(threshold if math.isfinite(threshold) else None)
+            first -= flags.cpu().numpy()  # a row that is flagged stays so at every higher rate
+    return AlarmLevels(rates=rates, thresholds=thresholds, first=first)
+
+
+def rates_around(alarm_rate: float, calibration_rows: int) -> list[float]:
+    """Return the run's rate, and the round ones up to a half for which the calibration rows are enough."""
+    round_rates = [float(f"{step}e{exponent}") for exponent in _RATE_EXPONENTS for step in _RATE_STEPS]  # as if typed
+    usable = [rate for rate in round_rates if 1 / (calibration_rows + 1) <= rate <= _HIGHEST_RATE]
+    return sorted({alarm_rate, *usable})
+
+
+# The rows
+
+
+def listed_places(table: Table, result: Scores, count: int = LISTED_ROWS) -> list[int]:
+    """Return the places of the `count` highest rows, and then of the highest labelled anomalies below them."""
+    falling = result["score"].argsort(descending=True, stable=True)
+    places = falling[:count].tolist()
+    if table.labels is not None:
+        lower = falling[count:]
+        places += lower[table.labels[lower] == 1][: count // 2].tolist()
+    return places
+
+
+def details_of(
+    table: Table,
+    result: Scores,
+    levels: AlarmLevels,
+    places: list[int],
+    explanations: Sequence[Explanation] | None,
+    stored: Table | None = None,
+) -> Details:
+    """Return the details of a run, without pictures.
+
+    Args:
+        table: The rows that were scored.
+        result: Their scores, on the CPU.
+        levels: What other alarm rates flag.
+        places: Those of the rows to list.
+        explanations: One for each of those, or None if nothing is known but their scores.
+        stored: The rows that the explanations' neighbours are places in, unless they are those of `table`.
+    """
+    features = [] if table.schema is None else feature_columns(table.schema)
+    columns = {column.name: column for column in features}
+    flagged = result["anomaly"].numpy()
+    rows = []
+    for place, why in zip(places, explanations or [Explanation([], [], [])] * len(places), strict=True):
+        named = [columns[name] for name, _ in why.columns[:LISTED_COLUMNS]]
+        if stored is None:
+            others = [other for other in why.neighbors if other != place and not flagged[other]]
+            neighbors = [_neighbor(table, other, named) for other in others[:_NEIGHBORS]]
+        else:
+            neighbors = [_stored_neighbor(stored, other, named) for other in why.neighbors[:_NEIGHBORS]]
+        row = ListedRow(
+            place=place,
+            row=table.rows[place],
+            ids={name: cells[place] for name, cells in table.ids.items()},
+            p_value=float(result["p_value"][place]),
+            cells=_cells(table, place, named, why),
+            neighbors=neighbors,
+        )
+        rows.append(row)
+
+    return Details(
+        alarm_levels=levels,
+        row_numbers=np.array(table.rows),
+        labels=None if table.labels is None else table.labels.numpy() == 1,
+        columns=_column_uses(table, features),
+        rows=rows,
+    )
+
+
+def _cells(table: Table, place: int, columns: list[FeatureColumn], why: Explanation) -> list[Cell]:
+    values = table.values[place].numpy()
+    cells = []
+    for column, (_, share), expected in zip(columns, why.columns, why.expected, strict=False):
+        is_number = column.categories is None and place not in table.unknown_cells.get(column.name, {})
+        cell = Cell(
+            column=column.name,
+            value=own_value(column, table, place, values),
+            number=float(values[column.start]) if is_number else None,
+            expected=expected_value(column, expected),
+            share=share,
+        )
+        cells.append(cell)
+    return cells
+
+
+def _neighbor(table: Table, place: int, columns: list[FeatureColumn]) -> Neighbor:
+    names = next(iter(table.ids.values()), None)
+    name = None if names is None else names[place]
+    return Neighbor(place=place, row=table.rows[place], name=name, values=_values(table, place, columns))
+
+
+def _stored_neighbor(stored: Table, place: int, columns: list[FeatureColumn]) -> Neighbor:
+    return Neighbor(place=None, row=None, name=None, values=_values(stored, place, columns))
+
+
+def _values(table: Table, place: int, columns: list[FeatureColumn]) -> list[str]:
+    values = table.values[place].numpy()
+    return [own_value(column, table, place, values) for column in columns]
+
+
+# The columns
+
+
+def _column_uses(table: Table, features: list[FeatureColumn]) -> list[ColumnUse]:
+    if table.schema is None or "image" in table.schema:
+        return []
+    scored = [ColumnUse(name=column.name, use=_use_of(column, table), is_scored=True) for column in features]
+    copied = [ColumnUse(name=name, use="Not scored; copied to the results", is_scored=False) for name in table.ids]
+    unused = [
+        ColumnUse(name=name, use="Not scored: the label, or empty", is_scored=False) for name in table.schema["unused"]
+    ]
+    return [*scored, *copied, *unused]
+
+
+def _use_of(column: FeatureColumn, table: Table) -> str:
+    unknown = list(table.unknown_cells.get(column.name, {}).values())
+    if column.categories is not None:
+        use = f"Categories: {len(column.categories):,}"
+        return f"{use}; cells in none of them: {len(unknown):,}" if unknown else use
+
+    if column.yes_or_no:
+        use = "Yes or no"
+    elif column.is_clock:
+        use = "Durations"
+    elif column.unit:
+        use = f"Numbers, in {column.unit}"
+    else:
+        use = "Numbers"
+    gaps = unknown.count(MISSING)
+    return f"{use}; gaps filled with the fitted median: {gaps:,}" if gaps else use
