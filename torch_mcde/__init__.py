@@ -10,14 +10,24 @@ if TYPE_CHECKING:
     from torch_mcde.density import MCDEDensity
     from torch_mcde.outliers import OutlierScorer
     from torch_mcde.outliers.excess import excess_scores
+    from torch_mcde.outliers.series.scorer import SeriesScorer
     from torch_mcde.state import NotFittedError
 
-__all__ = ["MCDEDensity", "NotFittedError", "OutlierScorer", "excess_scores", "functional", "thresholds"]
+__all__ = [
+    "MCDEDensity",
+    "NotFittedError",
+    "OutlierScorer",
+    "SeriesScorer",
+    "excess_scores",
+    "functional",
+    "thresholds",
+]
 
 _HOMES = {
     "MCDEDensity": "torch_mcde.density",
     "NotFittedError": "torch_mcde.state",
     "OutlierScorer": "torch_mcde.outliers",
+    "SeriesScorer": "torch_mcde.outliers.series.scorer",
     "excess_scores": "torch_mcde.outliers.excess",
 }
 

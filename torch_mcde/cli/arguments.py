@@ -1,4 +1,4 @@
-"""The arguments of `torch-mcde detect` and `torch-mcde export`."""
+"""The arguments of `torch-mcde detect` and `torch-mcde export`. Their help needs neither torch nor pandas."""
 
 import argparse
 import dataclasses
@@ -6,20 +6,21 @@ import typing
 from pathlib import Path
 from typing import Any, Literal
 
-from torch_mcde.inputs import MIN_ROWS, check_share
 from torch_mcde.tables import ReadOptions
 
-_FITTING = {"encoder", "novelty", "geometry", "max_points", "seed", "resolution"}
+_FITTING = {"encoder", "novelty", "geometry", "max_points", "seed", "resolution", "window"}
 _READING = [field.name for field in dataclasses.fields(ReadOptions)]
 
 # The arguments that would be ignored, and are therefore refused.
-_NEED_A_FILE = {"run", "label", "backbone", "text_column", *_READING}
+_NEED_A_FILE = {"run", "label", "backbone", "text_column", "time", "series", "window", "date_order", *_READING}
 _EXCLUDED_BY = {
     "run": {"config", *_FITTING},
     "config": {"file", *_FITTING},
     "backbone": {"encoder", "seed"},
     "text_column": {"resolution", "masks"},
+    "time": {"backbone", "text_column", "masks", "geometry", "max_points"},
 }
+_NEED_A_TIME = {"series", "window", "date_order"}  # which a saved run may have
 _NEED_A_BACKBONE = {"resolution", "text_column", "masks"}  # which a saved run or a config may have
 
 
@@ -43,6 +44,10 @@ class DetectArguments:
     resolution: int | None
     text_column: str | None
     masks: Path | None
+    time: list[str] | None
+    series: str | None
+    window: int | None
+    date_order: Any  # a `DateOrder`
     read_options: dict[str, Any]  # only the fields of `ReadOptions` that were given, as a config holds them
 
 
@@ -53,6 +58,7 @@ def parse(args: list[str]) -> DetectArguments:
     )
     _add_main_flags(parser)
     _add_fitting_flags(parser)
+    _add_series_flags(parser)
     _add_backbone_flags(parser)
     _add_reading_flags(parser)
     _keep_released_abbreviations(parser)
@@ -98,6 +104,14 @@ def _add_fitting_flags(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, help="for the autoencoder's training (default: 0)")
 
 
+def _add_series_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("readings over time").add_argument
+    add("--time", action="append", metavar="COLUMN", help="score each row in its context (twice for a date and a time)")
+    add("--series", metavar="COLUMN", help="the column that tells several machines or sensors apart")
+    add("--window", type=_window, metavar="N", help="the readings in a window (default: chosen from FILE)")
+    add("--date-order", choices=["dmy", "mdy", "ymd"], help="settles dates such as 01/02/2024")
+
+
 def _add_backbone_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("photographs and text").add_argument
     add(
@@ -113,9 +127,10 @@ def _add_backbone_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def _keep_released_abbreviations(parser: argparse.ArgumentParser) -> None:
-    """argparse takes any unique start of a flag, and these were unique before `--resolution` and `--masks`."""
+    """argparse takes any unique start of a flag, and these were unique before later flags came."""
     parser.add_argument("--r", dest="run", type=Path, help=argparse.SUPPRESS)
     parser.add_argument("--m", "--ma", dest="max_points", type=_cap, help=argparse.SUPPRESS)
+    parser.add_argument("--d", dest="decimal", help=argparse.SUPPRESS)
 
 
 def _add_reading_flags(parser: argparse.ArgumentParser) -> None:
@@ -147,6 +162,9 @@ def _refuse_ignored(parser: argparse.ArgumentParser, given: set[str]) -> None:
     needing_a_backbone = given & _NEED_A_BACKBONE
     if needing_a_backbone and not given & {"backbone", "run", "config"}:
         parser.error(f"{_spelling(min(needing_a_backbone))} needs --backbone")
+    needing_a_time = given & _NEED_A_TIME
+    if needing_a_time and not given & {"time", "run"}:
+        parser.error(f"{_spelling(min(needing_a_time))} needs --time")
     for name, excluded in _EXCLUDED_BY.items():
         clashing = given & excluded
         if name in given and clashing:
@@ -162,13 +180,20 @@ def _spelling(name: str) -> str:
 
 def _rate(text: str) -> float:
     rate = float(text)
-    try:
-        return check_share("--alarm-rate", rate)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"must be between 0 and 1, such as 0.05 for 5% (got {text})") from None
+    if not 0 < rate < 1:
+        raise argparse.ArgumentTypeError(f"must be between 0 and 1, such as 0.05 for 5% (got {text})")
+    return rate
+
+
+def _window(text: str) -> int:
+    if not text.isdecimal() or int(text) < 2:
+        raise argparse.ArgumentTypeError(f"must be a number of readings, at least 2 (got {text})")
+    return int(text)
 
 
 def _cap(text: str) -> int | Literal["all"]:
+    from torch_mcde.inputs import MIN_ROWS  # which loads torch
+
     if text == "all":
         return "all"
     if not text.isdecimal() or int(text) < MIN_ROWS:

@@ -11,6 +11,7 @@ from torch_mcde.lightning.data import (
     DigitsDataModule,
     ImageFolderDataModule,
     RowsDataModule,
+    SeriesDataModule,
     TableDataModule,
     TextDataModule,
 )
@@ -36,6 +37,8 @@ def data_from_flags(args: DetectArguments) -> RowsDataModule:
     if args.file is None:
         return DigitsDataModule()
     options = ReadOptions(**args.read_options)
+    if args.time is not None:
+        return SeriesDataModule(args.file, label=args.label, options=options, **_series_options(args, args.time))
     if args.backbone is None or args.file.suffix.lower() in _ARRAY_SUFFIXES:
         return _table_data(args, args.file, options)
     if holds_photographs(args.file) and args.text_column is None:
@@ -48,6 +51,11 @@ def data_from_flags(args: DetectArguments) -> RowsDataModule:
         raise ValueError(f"--resolution is for images, but {args.file} is read as text.")
     model = full_name(args.backbone or TEXT_MODEL)
     return TextDataModule(args.file, model=model, column=args.text_column, label=args.label, options=options)
+
+
+def _series_options(args: DetectArguments, time: list[str]) -> Config:
+    columns = time[0] if len(time) == 1 else time
+    return {"time": columns, "series": args.series, "window": args.window, "date_order": args.date_order}
 
 
 def _table_data(args: DetectArguments, file: Path, options: ReadOptions) -> TableDataModule:
@@ -76,7 +84,7 @@ def config_from_flags(args: DetectArguments, data: RowsDataModule) -> Config:
         return _text_config(args, data)
     if args.backbone is not None:
         return _backbone_config(args, data)
-    rows = data.train_table.values
+    rows = data.training_windows if isinstance(data, SeriesDataModule) else data.train_table.values
     are_images = rows.ndim == 4
     encoder = args.encoder or ("conv" if are_images else "none")
     trainer: Config = {}
@@ -129,4 +137,6 @@ def _data_config(args: DetectArguments, data: RowsDataModule) -> Config:
     if args.file is None:
         return {"class_path": "torch_mcde.lightning.DigitsDataModule", "init_args": {"anomaly": 0}}
     options = {"path": str(args.file.resolve()), "label": args.label, "options": args.read_options or None}
+    if args.time is not None:
+        options |= _series_options(args, args.time)
     return {"class_path": f"torch_mcde.lightning.{type(data).__name__}", "init_args": options}

@@ -12,6 +12,7 @@ from torch_mcde.cli.config import config_from_flags, data_from_flags
 from torch_mcde.cli.console import print_any_text
 from torch_mcde.cli.lightning_cli import DetectorCLI, default_device
 from torch_mcde.cli.maps import save_maps
+from torch_mcde.cli.series import examine_readings, save_events
 from torch_mcde.cli.staging import refuse_foreign_files, staged
 from torch_mcde.cli.subject import Subject, subject_for_run, subject_of
 from torch_mcde.lightning import LatentAnomalyDetector, TextDataModule
@@ -26,8 +27,9 @@ from torch_mcde.report.gather import gather_findings
 from torch_mcde.report.gather_images import gather_image_findings, overlays_for
 from torch_mcde.report.html import is_report, save_html
 from torch_mcde.report.png import save_png
-from torch_mcde.report.text import describe
+from torch_mcde.report.text import advise_time, describe, describe_events
 from torch_mcde.tables import Table
+from torch_mcde.tables.clock_hint import clock_column
 
 
 def detect(args: DetectArguments) -> None:
@@ -45,14 +47,19 @@ def detect(args: DetectArguments) -> None:
         )
     if args.backbone is not None:  # before the long work
         refuse_foreign_files(out, [name for name in run_folder.MAP_FILES if name not in names])
+    if args.time is not None and run_folder.EVENTS not in names:
+        refuse_foreign_files(out, [run_folder.EVENTS])
     if not is_report(out / run_folder.PAGE):  # a user's own page may stand beside a run that wrote none
         refuse_foreign_files(out, [run_folder.PAGE])
-    with staged(out, names, overwrite=args.overwrite, optional=run_folder.MAP_FILES) as scratch:
+    with staged(out, names, overwrite=args.overwrite, optional=run_folder.OPTIONAL_FILES) as scratch:
         if args.run is not None and args.file is not None:
             detector, subject = _load(args, args.run, args.file)
         else:
             detector, subject = _fit(args, scratch, out)
-        if detector.inspection is None:
+        if subject.readings is not None:
+            result, findings = examine_readings(detector, subject.readings, source.name)
+            save_events(scratch / run_folder.EVENTS, subject.readings, findings)
+        elif detector.inspection is None:
             result, findings = _examine_rows(detector, subject, source.name)
         else:
             result, findings = _examine_images(detector, subject, source.name)
@@ -62,10 +69,20 @@ def detect(args: DetectArguments) -> None:
         save_png(findings, scratch / run_folder.PICTURE)
         save_html(findings, scratch / run_folder.PAGE)
         run_folder.save_summary(scratch / run_folder.SUMMARY, findings.summary)
-        written = [name for name in (*run_folder.FILES, *run_folder.MAP_FILES) if (scratch / name).exists()]
+        written = [name for name in (*run_folder.FILES, *run_folder.OPTIONAL_FILES) if (scratch / name).exists()]
 
     print_any_text(describe(findings.summary, findings.top_rows))
+    if findings.timeline is not None:
+        print_any_text(describe_events(findings.timeline, findings.reasons))
+    elif args.run is None:
+        _point_to_time(subject.table)
     print_any_text(f"Saved in {out}: {', '.join(written)}")
+
+
+def _point_to_time(table: Table) -> None:
+    column = clock_column(table)
+    if column is not None:
+        print_any_text(advise_time(column))
 
 
 def _refuse_to_replace(run: Path, out: Path) -> None:

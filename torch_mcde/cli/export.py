@@ -41,6 +41,10 @@ def export(args: argparse.Namespace) -> None:
     detector, schema = run_folder.load_detector(args.run)
     if detector.inspection is not None:
         raise ValueError(f"{args.run} has a backbone, and such a run cannot be exported. Score with detect --run.")
+    if detector.series_scorer is not None:
+        raise ValueError(
+            f"{args.run} was fitted with --time, and such a run cannot be exported. Score with detect --run."
+        )
     if args.alarm_rate is not None:
         detector.alarm_rate = args.alarm_rate
     folder = args.run if args.run.is_dir() else args.run.parent

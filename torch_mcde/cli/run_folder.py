@@ -27,6 +27,8 @@ FILES = (CHECKPOINT, CONFIG, SCORES, PICTURE, PAGE, SUMMARY, ONNX)
 MAPS = "maps.npz"
 OVERLAYS = "overlays/"
 MAP_FILES = (MAPS, OVERLAYS)  # only a run with a backbone for images has them
+EVENTS = "events.csv"  # only a run on readings over time has it
+OPTIONAL_FILES = (*MAP_FILES, EVENTS)
 
 _KEYS_THAT_NEED_LABELS = ("auroc", "average_precision", "false_alarms", "anomalies_caught")  # left out, never null
 _KEYS_THAT_NEED_A_BACKBONE = ("backbone", "resolution", "pixel_auroc")  # likewise
@@ -44,12 +46,15 @@ def new_folder(name: str) -> Path:
 
 
 def files_to_replace(folder: Path) -> tuple[str, ...]:
-    """Return the names that a new run claims in a folder. The maps of an earlier run must not outlive it."""
+    """Return the names that a new run claims in a folder. An earlier run's maps and events must not outlive it."""
     try:
-        has_maps = json.loads((folder / SUMMARY).read_text())["row_shape"] == []
+        summary = json.loads((folder / SUMMARY).read_text())
+        has_maps = summary["row_shape"] == []
     except (OSError, ValueError, KeyError, TypeError):
-        has_maps = False
-    return (*FILES, *MAP_FILES) if has_maps else FILES
+        return FILES
+    if has_maps:
+        return (*FILES, *MAP_FILES)
+    return (*FILES, EVENTS) if "events" in summary else FILES
 
 
 def save_scores(path: Path, table: Table, result: Scores, reasons: dict[int, str] | None = None) -> None:

@@ -83,7 +83,8 @@ def check_finite(x: Tensor, name: str) -> None:
     )
 
 
-def _as_unchecked_floats(data: Data, name: str, device: torch.device) -> Tensor:
+def as_unchecked_floats(data: Data, name: str, device: torch.device) -> Tensor:
+    """Return `as_floats`, but let NaN and infinities pass."""
     if not isinstance(data, Tensor):
         data = _to_tensor(data, name, device)
     if data.is_complex() or data.layout != torch.strided:
@@ -93,7 +94,7 @@ def _as_unchecked_floats(data: Data, name: str, device: torch.device) -> Tensor:
 
 def as_floats(data: Data, name: str, device: torch.device) -> Tensor:
     """Return finite float32 or float64 values. What is not yet a tensor is put on ``device``."""
-    values = _as_unchecked_floats(data, name, device)
+    values = as_unchecked_floats(data, name, device)
     check_finite(values, name)
     return values
 
@@ -110,7 +111,7 @@ def as_rows(data: Data, name: str, device: torch.device) -> Tensor:
 
 def as_queries(data: Data, points: Tensor, *, checks_values: bool = True) -> tuple[Tensor, tuple[int, ...]]:
     """Return ``(..., D)`` queries to ``(N, D)`` points as ``(M, D)`` rows, and their leading shape."""
-    q = _as_unchecked_floats(data, "The query", points.device)
+    q = as_unchecked_floats(data, "The query", points.device)
     if checks_values:
         check_finite(q, "The query")
     dim = points.shape[1]

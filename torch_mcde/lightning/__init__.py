@@ -17,6 +17,7 @@
 | `fitting` | Follows one fit, and fits the density on the training rows' latents. |
 | `scoring` | Turns latents into scores, p-values and flags. |
 | `images`, `image_fitting`, `inspection` | With a backbone: read batches of images, follow the fit, and score. |
+| `series` | With a `SeriesDataModule`: follows the fit, and scores readings over time. |
 | `evaluation`, `metrics` | Join an epoch's results, and measure them against labels. |
 | `batches` | Joins and selects batches of results. |
 | `distributed` | Exchanges rows between processes. |
@@ -28,6 +29,7 @@ from torch_mcde.lightning.data import (
     DigitsDataModule,
     FashionMNISTDataModule,
     ImageFolderDataModule,
+    SeriesDataModule,
     TableDataModule,
     TextDataModule,
 )
@@ -41,6 +43,7 @@ __all__ = [
     "ImageFolderDataModule",
     "LatentAnomalyDetector",
     "MLPAutoencoder",
+    "SeriesDataModule",
     "TableDataModule",
     "TextDataModule",
     "VariationalAutoencoder",

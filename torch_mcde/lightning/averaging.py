@@ -15,7 +15,7 @@ from torch import Tensor, nn
 StateDict = dict[str, Tensor]
 
 _UNAVERAGED = "current_model_state"  # where `WeightAveraging` moves the weights that train, in a checkpoint
-_DENSITY_PREFIXES = ("scorer.", "calibration.", "inspection.", "_extra_state")
+_DENSITY_PREFIXES = ("scorer.", "calibration.", "inspection.", "series_scorer.", "_extra_state")
 _ENCODER_PREFIX = "encoder."
 
 

@@ -25,9 +25,11 @@ from torch_mcde.lightning.options import check_backbone_options, check_options
 from torch_mcde.lightning.precision import check_precision, full_precision, round_as_in_fit
 from torch_mcde.lightning.queries import as_batch
 from torch_mcde.lightning.scoring import Scores, Scoring
+from torch_mcde.lightning.series import SeriesFit, SeriesFormat, SeriesScoring, check_series_options, has_series_data
 from torch_mcde.lightning.unpacking import BatchFormat
 from torch_mcde.outliers import OutlierScorer
 from torch_mcde.outliers.row_keys import fingerprint
+from torch_mcde.outliers.series.scorer import SeriesScorer
 from torch_mcde.outliers.signals import FittedSignals, SignalName
 from torch_mcde.state import NotFittedError, Stored, formats
 from torch_mcde.tables.schema import TableSchema
@@ -46,6 +48,9 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
 
     With a `backbone` nothing trains. The chain runs on the embeddings of the images' patches, an image's score is the
     mean of its highest 1% of them, and each image gets a map. Batches are then `(N, C, H, W)` images of any size.
+
+    Fitted on a `SeriesDataModule`, it scores readings over time as a `SeriesScorer` does. An autoencoder then trains
+    on their windows, and the chain runs on its latents.
 
     Args:
         encoder: The name of a built-in autoencoder, which takes its shape from the data; "none", for rows
@@ -80,12 +85,13 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
     """
 
     # Checkpoints hold these by their names.
-    _saved = ("_kind", "_shape", "_checksum", "_precision", "_schema")
+    _saved = ("_kind", "_shape", "_checksum", "_precision", "_schema", "_is_for_series")
     _kind: str  # the encoder's name, or the name of its class
     _shape: list[int] | None  # of one row, from the first fit on
     _checksum: int | None  # the fingerprint of the fitted rows; None unless the density fits the encoder
     _precision = "32-true"  # the Trainer's, in the last fit
     _schema: TableSchema | None = None  # of the table that it was fitted on, by which data frames are read
+    _is_for_series = False  # whether it has a `series_scorer`
 
     _derived = ("_fit",)
     _fit: Fit | ImageFit | None  # from the start of a fit's training, until another state is loaded
@@ -141,6 +147,7 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
         self.scorer = OutlierScorer(novelty=True).requires_grad_(False) if scorer is None else scorer
         self.calibration = FittedSignals()
         self.inspection = None if backbone is None else Inspection(backbone, resolution, max_patches)
+        self.series_scorer: SeriesScorer | None = None  # it takes the place of the scorer and the calibration
         # Lightning takes no step and saves no checkpoint, and DDP refuses, unless something is trainable.
         self._idle = nn.Parameter(torch.zeros(()))
         self._shape = None
@@ -165,7 +172,8 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
 
         Args:
             x: `(N, ...)` rows, as the training step gets them: no batch hook runs here. After a fit on a
-                `TableDataModule`, also a data frame, whose columns are matched by name.
+                `TableDataModule`, also a data frame, whose columns are matched by name. After a fit on a
+                `SeriesDataModule`, a data frame of readings.
 
         Returns:
             A dict of `(N,)` tensors: `score`, `p_value`, `anomaly`, `density` and, with a decoder,
@@ -176,6 +184,8 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
             if self.inspection is not None:
                 self._check_fitted()
                 return self.inspection.new_images(self._rows(x), self.alarm_rate)
+            if self._is_for_series:
+                return self.series_scoring().scores(self.series_scoring().verdict(x))
             return self._scoring().new_rows(self._encode(x))
 
     def fitted_scores(self) -> Scores:
@@ -183,7 +193,8 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
         if self.inspection is not None:
             self._check_fitted()
             return self.inspection.fitted_images(self.alarm_rate)
-        return self._scoring().fitted_rows()
+        scoring = self.series_scoring() if self._is_for_series else self._scoring()
+        return scoring.fitted_rows()
 
     def was_fitted_on(self, keys: Tensor) -> bool:
         """Say whether the rows with these `row_keys` are exactly the training rows, in their order.
@@ -211,7 +222,8 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
         if self.inspection is not None:
             self._check_fitted()
             return self.inspection.threshold(self.alarm_rate)
-        return self._scoring().threshold()
+        scoring = self.series_scoring() if self._is_for_series else self._scoring()
+        return scoring.threshold()
 
     @property
     def is_fitted(self) -> bool:
@@ -220,7 +232,8 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
 
     def train(self, mode: bool = True) -> Self:
         """Eval mode also readies a fitted detector for `torch.export`."""
-        if not mode and self.is_fitted and self.inspection is None and not self.calibration.signals.is_meta:
+        scores_rows = self.inspection is None and not self._is_for_series
+        if not mode and self.is_fitted and scores_rows and not self.calibration.signals.is_meta:
             self._scoring().reference()
         return super().train(mode)
 
@@ -231,6 +244,12 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
     def _scoring(self) -> Scoring:
         self._check_fitted()
         return Scoring(self.scorer, self.calibration, self.hparams["signal"], self.alarm_rate)
+
+    def series_scoring(self) -> SeriesScoring:
+        """Return what scores readings over time. For the report."""
+        self._check_fitted()
+        assert self.series_scorer is not None
+        return SeriesScoring(self.series_scorer, self.encoder, self.device, self.alarm_rate)
 
     def _encode(self, x: Any) -> Encoding:
         return encode(self.encoder, move_data_to_device(self._rows(x), self.device))
@@ -248,7 +267,8 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
             return ImageFormat(self.hparams.get("input_key"), row_shape=[])
         if self._shape is None:
             raise NotFittedError(_NOT_FITTED)
-        return BatchFormat(self.hparams.get("input_key"), self._shape)
+        kind = SeriesFormat if self._is_for_series else BatchFormat
+        return kind(self.hparams.get("input_key"), self._shape)
 
     # Training
 
@@ -265,13 +285,15 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
         if stage != "fit":
             return
         self._fit = None
+        self._use_series(has_series_data(self.trainer))
         is_named = self._kind in AUTOENCODERS
         trains = is_named or bool(trainable_weights(self.encoder))
         check_precision(self.trainer, trains=trains)
         if self._shape is None and trains and (is_named or isinstance(self.encoder, Denoising)):
             rows = preparation.early_rows(self.trainer, self.hparams.get("input_key"))
             self._build_named_autoencoder(rows.format.row_shape)
-            preparation.fit_scaling(self.trainer, cast(Denoising, self.encoder), rows, self.hparams["holdout"])
+            holdout = 0 if self._is_for_series else self.hparams["holdout"]
+            preparation.fit_scaling(self.trainer, cast(Denoising, self.encoder), rows, holdout)
             self._shape = rows.format.row_shape
             averaging.restart_averages(self.trainer)
         ownership.hide_from_ddp(self, self.encoder)
@@ -309,10 +331,21 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
         if self.inspection is not None:
             self._fit = ImageFit(self.trainer, self.hparams.get("input_key"))
             return self._fit
-        self._fit = Fit(self.trainer, self.encoder, self.hparams.get("input_key"), self._shape, self.hparams["holdout"])
+        if self._is_for_series:
+            self._fit = SeriesFit(self.trainer, self.encoder, self._shape)
+        else:
+            input_key = self.hparams.get("input_key")
+            self._fit = Fit(self.trainer, self.encoder, input_key, self._shape, self.hparams["holdout"])
         self._shape = self._fit.format.row_shape
         self._schema = self._fit.schema
         return self._fit
+
+    def _use_series(self, is_for_series: bool) -> None:
+        if is_for_series:
+            check_series_options(dict(self.hparams), self.encoder, self.scorer)
+        if is_for_series != (self.series_scorer is not None):
+            self.series_scorer = SeriesScorer().to(self._idle.device) if is_for_series else None
+        self._is_for_series = is_for_series
 
     def _build_named_autoencoder(self, shape: list[int] | None) -> None:
         if self._kind in AUTOENCODERS and shape is not None and not isinstance(self.encoder, Autoencoder):
@@ -365,6 +398,8 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
         self._checksum = None  # until the fit has succeeded
         if isinstance(self._fit, ImageFit):
             self._checksum = self._fit.fit_patches(cast(Inspection, self.inspection), novelty=self.scorer.novelty)
+        elif isinstance(self._fit, SeriesFit):
+            self._checksum = self._fit.fit_series(cast(SeriesScorer, self.series_scorer), novelty=self.scorer.novelty)
         else:
             self._checksum = self._fit.fit_density(self.scorer, self.calibration)
 
@@ -382,7 +417,7 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
     def set_extra_state(self, state: Tensor) -> None:
         """Refuse the state of another kind of encoder, and build a named one so that its weights can load."""
         own_kind = self._kind
-        absent_in_version_1 = {"_precision": "32-true", "_schema": None}
+        absent_in_version_1 = {"_precision": "32-true", "_schema": None, "_is_for_series": False}
         super().set_extra_state(formats.encode(absent_in_version_1 | formats.decode(state)))
         stored_kind = self._kind
         self._kind = own_kind
@@ -392,9 +427,11 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
                 "be passed again: LatentAnomalyDetector.load_from_checkpoint(path, encoder=module), or backbone=module."
             )
         self._build_named_autoencoder(self._shape)
+        self._use_series(self._is_for_series)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         outdated = ("_weights", "_fitted_weight_sums", "_holdout", "_outputs")  # of a fit, in earlier pickles
         super().__setstate__({name: value for name, value in state.items() if name not in outdated} | {"_steps": {}})
-        if not hasattr(self, "inspection"):  # in released pickles
-            self.inspection = None
+        for name in ("inspection", "series_scorer"):
+            if not hasattr(self, name):  # in released pickles
+                setattr(self, name, None)

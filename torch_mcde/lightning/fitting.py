@@ -69,7 +69,7 @@ class Fit:
 
     def density_is_stale(self, *, has_trained: bool) -> bool:
         """Say whether, in any process, the encoder has changed since the density was fitted."""
-        is_stale = has_trained or _weight_sums(self._encoder) != self._fitted_sums
+        is_stale = has_trained or weight_sums(self._encoder) != self._fitted_sums
         return self.trainer.strategy.reduce_boolean_decision(is_stale, all=False)
 
     @torch.no_grad()
@@ -83,14 +83,14 @@ class Fit:
         density = _fit_scorer(self.trainer, scorer, latents, schema)
         signals = stack_signals(density, encoding.get("error"), encoding.get("local_error"))
         calibration.fit(signals, self.holdout.mask(keys))
-        self._fitted_sums = _weight_sums(self._encoder)
+        self._fitted_sums = weight_sums(self._encoder)
         return fingerprint(keys)
 
     def _rows(self) -> TrainingRows:
         return TrainingRows(self.trainer, self.trainer.train_dataloader, self.format.input_key, self.format.row_shape)
 
 
-def _weight_sums(encoder: nn.Module) -> list[float]:
+def weight_sums(encoder: nn.Module) -> list[float]:
     """Return the sum of each parameter and buffer. They also show a change through `.data`, which no counter does."""
     tensors = [*encoder.parameters(), *encoder.buffers()]
     return [float(tensor.detach().cpu().double().nan_to_num(0, 0, 0).sum()) for tensor in tensors]

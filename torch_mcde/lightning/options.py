@@ -72,14 +72,15 @@ def check_backbone_options(
         check_count("resolution", resolution, MIN_RESOLUTION)
     if max_patches not in ("auto", None):
         check_count("max_patches", max_patches, MIN_ROWS)
-    if scorer is not None and not _chooses_everything(scorer):
+    if scorer is not None and not chooses_everything(scorer):
         raise ValueError(
             "With a backbone, only the scorer's novelty and alarm_rate count. Leave its other options as they are, "
             "and give the detector max_patches in place of max_points."
         )
 
 
-def _chooses_everything(scorer: OutlierScorer) -> bool:
+def chooses_everything(scorer: OutlierScorer) -> bool:
+    """Say whether a scorer has no option but its novelty and its alarm rate."""
     default = OutlierScorer()
     options = ("chooses_density", "method", "k", "geometry", "max_points", "selection")
     return all(getattr(scorer, option) == getattr(default, option) for option in options)

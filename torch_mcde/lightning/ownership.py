@@ -27,4 +27,4 @@ def _is_trained(encoder: nn.Module, name: str) -> bool:
     part = name.partition(".")[0]
     if part == "encoder":
         return isinstance(encoder, Autoencoder)
-    return part not in ("scorer", "calibration", "inspection")
+    return part not in ("scorer", "calibration", "inspection", "series_scorer")

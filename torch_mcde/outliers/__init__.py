@@ -6,6 +6,7 @@
 - `selection` chooses the rows that are stored, and `screening` those among them that get no weight.
 - `coreset` chooses rows that cover the others.
 - `patches` scores images by their patches, which `patch_file` keeps on disk during a fit.
+- `series/` scores readings over time.
 - `defaults` chooses the density and the score from the rows, and `own_density` fits one that the user gave.
 - `calibration` turns scores into p-values, thresholds and flags.
 - `explanations` says why a row is odd.

@@ -1,5 +1,6 @@
 """From scores to p-values, thresholds and flags. Every part of the package that flags a row asks here."""
 
+import functools
 import math
 import warnings
 
@@ -76,11 +77,11 @@ class Calibration:
 
     def own_p_values(self) -> Tensor:
         """Return ``#{reference >= score} / n`` for each reference row."""
-        return self._own_ranks().to(self.scores.dtype) / len(self)
+        return self._own_ranks.to(self.scores.dtype) / len(self)
 
     def own_flags(self, alarm_rate: float) -> Tensor:
         """Return True for the reference rows whose own p-value is at most ``alarm_rate``."""
-        return self._own_ranks() <= _alarms_among(len(self), alarm_rate)
+        return self._own_ranks <= _alarms_among(len(self), alarm_rate)
 
     def own_threshold(self, alarm_rate: float) -> float:
         """Return the highest reference score that is not flagged, or infinity if the rows are too few to flag any."""
@@ -92,6 +93,7 @@ class Calibration:
         """Return the quantile of the reference scores that scikit-learn's detectors take for their threshold."""
         return -float(np.percentile(-self._reference.cpu().numpy(), 100 * alarm_rate))
 
+    @functools.cached_property
     def _own_ranks(self) -> Tensor:
         below = torch.searchsorted(_ranked_with_ties(self._reference, may_return=False), self.scores.contiguous())
         return (len(self) - below).clamp_min(1)  # a detached row still counts itself

@@ -15,6 +15,7 @@ Beside it:
 - `dense`: the same sum in standard operators, for `torch.export` and for the next two.
 - `small`: the short cut for a sum of few pairs.
 - `prepared`: Gaussian sums for a few queries at a time, with the points' side of the work done beforehand.
+- `spans`: the mean shift without the pairs that overlap in time, for queries that may lack values.
 - `blockwise`: higher derivatives, one block of rows at a time.
 - `distributed`: `shared`, which splits the work among processes.
 

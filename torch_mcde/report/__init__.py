@@ -4,5 +4,6 @@
 and `png` render that data, and know nothing of the detector. Another format is one more file like them.
 
 With a backbone, `gather_images` takes the place of `gather`. `overlays` draws maps over images, and `pixel_auroc`
-measures them against masks.
+measures them against masks. For readings over time, `gather_series` takes that place, and adds a `timeline`,
+which `png_timeline` draws.
 """

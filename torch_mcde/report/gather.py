@@ -49,8 +49,7 @@ def gather_findings(
         source: The name to show for the rows.
         are_fitted_rows: Whether `result` is the detector's `fitted_scores()`.
     """
-    explained = min(max(int(result["anomaly"].sum()), TOP_ROWS), _MAX_EXPLAINED_ROWS)
-    reasons = reasons_for(detector, table, highest_places(result, explained).tolist())
+    reasons = reasons_for(detector, table, explained_places(result))
     calibration = _calibration(detector, result, are_fitted_rows)
     summary = summary_of(
         _fit_figures(detector, calibration, are_fitted_rows), detector.alarm_rate, table, result, source
@@ -65,6 +64,12 @@ def gather_findings(
         roc_curve=roc_curve_of(table, result, summary),
         details=_details(detector, table, result, calibration, are_fitted_rows),
     )
+
+
+def explained_places(result: Scores) -> list[int]:
+    """Return the places of the rows that get a reason: the top ones, and the highest of the flagged ones."""
+    count = min(max(int(result["anomaly"].sum()), TOP_ROWS), _MAX_EXPLAINED_ROWS)
+    return highest_places(result, count).tolist()
 
 
 def highest_places(result: Scores, count: int) -> Tensor:

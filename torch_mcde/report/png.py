@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
 from torch_mcde.report.findings import TOP_ROWS, Findings, RocCurve, RowMap, Summary, TopRow
+from torch_mcde.report.png_timeline import draw_timeline, timeline_height
 from torch_mcde.report.text import one_line
 
 _STYLE: dict[Any, Any] = {
@@ -53,12 +54,14 @@ def save_png(findings: Findings, path: Path) -> None:
 
 def _draw(findings: Findings) -> Figure:
     summary = findings.summary
-    figure = Figure(figsize=(13, 7.5), layout="constrained")
+    heights = [4.3, 3.2] if findings.timeline is None else [timeline_height(findings.timeline), 2.6, 3.0]  # in inches
+    figure = Figure(figsize=(13, sum(heights)), layout="constrained")
     source = one_line(summary.source, _SOURCE_WIDTH)
     figure.suptitle(f"{source}: {summary.flagged:,} of {summary.rows:,} {summary.unit} flagged", size=15)
-    grid = figure.add_gridspec(2, height_ratios=[4, 3])
-    upper = figure.add_subfigure(grid[0])
-    lower = figure.add_subfigure(grid[1])
+    grid = figure.add_gridspec(len(heights), height_ratios=heights)
+    *top, upper, lower = (figure.add_subfigure(grid[place]) for place in range(len(heights)))
+    if top:
+        draw_timeline(top[0], findings, line_color=_UNFLAGGED_COLOR, flagged_color=_FLAGGED_COLOR)
 
     panel_count = 1 + (findings.row_map is not None) + (findings.roc_curve is not None)
     panels = iter(upper.subplots(1, panel_count, squeeze=False)[0])
@@ -69,7 +72,8 @@ def _draw(findings: Findings) -> Figure:
         _draw_roc_curve(next(panels), findings.roc_curve, summary.auroc)
 
     if findings.top_rows[0].image is None:
-        _draw_top_rows(lower.subplots(), findings.top_rows)
+        title = "Peaks of the highest events" if summary.events else "Highest scores"
+        _draw_top_rows(lower.subplots(), findings.top_rows, title)
     else:
         _draw_top_images(lower, findings.top_rows)
     return figure
@@ -148,12 +152,12 @@ class _Column:
     cells: list[str]
 
 
-def _draw_top_rows(axes: Axes, rows: list[TopRow]) -> None:
+def _draw_top_rows(axes: Axes, rows: list[TopRow], title: str) -> None:
     for column in _columns(rows):
         axes.text(column.x, 0, column.heading, weight="bold", clip_on=True)
         for line, (row, cell) in enumerate(zip(rows, column.cells, strict=True), start=1):
             axes.text(column.x, line, cell, color=_text_color(row), clip_on=True)
-    axes.set_title("Highest scores", loc="left", x=_MARGIN)
+    axes.set_title(title, loc="left", x=_MARGIN)
     axes.set(xlim=(-_MARGIN, 1), ylim=(TOP_ROWS + 0.5, -1))
     axes.set_axis_off()
 

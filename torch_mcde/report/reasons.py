@@ -21,7 +21,12 @@ def reasons_for(detector: LatentAnomalyDetector, table: Table, places: list[int]
     """Return a reason for each of the table's rows at these places, or none where the columns cannot be named."""
     if table.schema is None or not _nameable_columns(detector, table):
         return {}
-    explanations = explanations_for(detector, table, places, _NAMED_COLUMNS)
+    return phrases(table, places, explanations_for(detector, table, places, _NAMED_COLUMNS))
+
+
+def phrases(table: Table, places: list[int], explanations: list[Explanation]) -> dict[int, str]:
+    """Word the explanations of the table's rows at these places."""
+    assert table.schema is not None
     columns = {column.name: column for column in feature_columns(table.schema)}
     return {place: _phrase(why, columns, table, place) for place, why in zip(places, explanations, strict=True)}
 
@@ -70,7 +75,7 @@ def _phrase(why: Explanation, columns: dict[str, FeatureColumn], table: Table, p
     values = table.values[place].numpy()
     parts: list[str] = []
     for (name, share), expected in zip(why.columns, why.expected, strict=True):
-        if parts and share < _MIN_SHARE:
+        if len(parts) == _NAMED_COLUMNS or (parts and share < _MIN_SHARE):
             break
         own = own_value(columns[name], table, place, values)
         usual = expected_value(columns[name], expected)

@@ -1,12 +1,22 @@
 """The summary of a run, for the terminal."""
 
+import shlex
 from collections.abc import Sequence
 
+import numpy as np
+
 from torch_mcde.report.findings import Summary, TopRow
+from torch_mcde.report.timeline import Timeline
 
 _NOTE_WIDTH = 500
 _NAME_WIDTH = 100
 _REVISION_LENGTH = 7  # as git shortens one
+_SUMMARY_EVENTS = 3
+
+ALARM_RATE_OF_A_SERIES = (
+    "The alarm rate is a share of the readings, in the long run. Neighbours are flagged together, so false alarms come "
+    "in runs, and one event may use up the whole share."
+)
 
 
 def describe(summary: Summary, top_rows: Sequence[TopRow] = ()) -> str:
@@ -22,6 +32,39 @@ def describe(summary: Summary, top_rows: Sequence[TopRow] = ()) -> str:
     if summary.pixel_auroc is not None:
         lines.append(f"Pixel AUROC {summary.pixel_auroc:.4f}.")
     return "\n".join(lines)
+
+
+def describe_events(timeline: Timeline, reasons: dict[int, str]) -> str:
+    """Count the events, and give the highest a line each, with the reason of its peak."""
+    if not timeline.events:
+        return "There are no events."
+    lines = [f"Events: {len(timeline.events):,}. The highest:"]
+    for event in timeline.events[:_SUMMARY_EVENTS]:
+        series = timeline.series[event.series]
+        where = "" if series.name is None else f"{series.name}, "
+        when = show_span(series.times[event.start], series.times[event.end], timeline.time_zone)
+        reason = reasons[int(series.places[event.peak])]
+        lines.append("  " + one_line(f"{where}{when}, score {event.score:.3g}. {reason}", _NOTE_WIDTH))
+    return "\n".join([*lines, ALARM_RATE_OF_A_SERIES])
+
+
+def show_span(start: np.generic, end: np.generic, time_zone: str | None = None) -> str:
+    """Write one time or two, with no more digits than they need."""
+    texts = dict.fromkeys(_show_time(time) for time in (start, end))
+    return " to ".join(texts) + ("" if time_zone is None else f" {time_zone}")
+
+
+def _show_time(time: np.generic) -> str:
+    if not isinstance(time, np.datetime64):
+        return f"{time:.12g}"
+    text = np.datetime_as_string(time, unit="us").replace("T", " ")
+    return text.rstrip("0").removesuffix(".").removesuffix(":00")
+
+
+def advise_time(column: str) -> str:
+    """Point to the flag for a column that looks like a clock."""
+    name = one_line(column, _NAME_WIDTH)
+    return f"{name} looks like a clock. If the rows are readings over time, add --time {shlex.quote(name)}."
 
 
 def one_line(text: str, width: int) -> str:
@@ -44,6 +87,8 @@ def _fit(summary: Summary) -> list[str]:
     lines = [f"Fitted on {summary.fitted_rows:,} {summary.unit} ({_model(summary)})."]
     if not summary.row_shape:
         lines.append(f"The chain runs on {summary.stored_points:,} of their patches.")
+    if summary.window is not None:
+        lines.append(f"The chain runs on {summary.stored_points:,} windows of {summary.window:,} readings.")
     cap = summary.max_points
     if cap is not None and summary.fitted_rows > cap:
         lines.append(f"The density stores at most {cap:,} of them, a sample; --max-points lifts this cap.")

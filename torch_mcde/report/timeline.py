@@ -4,11 +4,14 @@
 ones. Two successive flagged readings `i < j` belong to one event if `j - i <= Timeline.join_within`, and no gap lies
 between them: there is no `g` in `Series.gaps` with `i < g <= j`. An event runs from its first flagged reading to its
 last. Its peak is the first of its readings with the highest score. Events never join two series.
+`outliers.series.events.join_flags` applies this rule.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
+
+from torch_mcde.outliers.series.events import Event
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,19 +24,6 @@ class Series:
     values: np.ndarray  # (T, C), in the user's units, for `Timeline.columns`; NaN for a missing cell
     expected: np.ndarray  # (T, C), what similar stretches of the series hold instead
     gaps: np.ndarray  # (G,), the rising indices of the readings that follow a gap in time
-
-
-@dataclass(frozen=True, kw_only=True)
-class Event:
-    """Flagged readings that lie together. `start`, `end` and `peak` index the arrays of its series."""
-
-    series: int  # an index into `Timeline.series`
-    start: int
-    end: int  # the last flagged reading, not the one after it
-    peak: int
-    flagged: int  # how many of its readings are
-    score: float  # at the peak
-    columns: list[tuple[str, float]]  # those behind it, each with its share of the deviation, the largest first
 
 
 @dataclass(frozen=True, kw_only=True)

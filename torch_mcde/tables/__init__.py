@@ -12,10 +12,29 @@ the user what they did by appending sentences to a list, `notes`. Their errors s
 `read_table` puts the file's name in front.
 
 For a backbone, `photographs`, `masks` and `texts` read what is no table of numbers, with the same parts.
+`readings` adds to a table the series and the time of each row, which `times` and `dates` read.
 """
 
-from torch_mcde.tables.reader import read_table
-from torch_mcde.tables.scores import write_scores
+import importlib
+from typing import TYPE_CHECKING
+
 from torch_mcde.tables.table import ReadOptions, Table
 
+if TYPE_CHECKING:
+    from torch_mcde.tables.reader import read_table
+    from torch_mcde.tables.scores import write_scores
+
 __all__ = ["ReadOptions", "Table", "read_table", "write_scores"]
+
+_HOMES = {"read_table": "torch_mcde.tables.reader", "write_scores": "torch_mcde.tables.scores"}
+
+
+def __getattr__(name: str) -> object:
+    """Import on first use, so that the command can list the `ReadOptions` before torch and pandas load."""
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -57,6 +57,11 @@ def read_frame(
         raise ValueError(f"Cannot read the data frame: {refusal.for_frame}") from None
 
 
+def raw_frame(data: Frame) -> RawTable:
+    """Return all columns of a data frame, with no roles yet."""
+    return _raw_table(arrow_columns(data, column_names(data)))
+
+
 def read_numbers(data: Frame, names: list[str] | None = None) -> tuple[Tensor, list[str]]:
     """Return the exact values of a data frame that holds only numbers or booleans, with no gaps.
 

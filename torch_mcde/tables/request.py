@@ -14,8 +14,10 @@ class Request:
         label: The label column, as the user spelled it.
         schema: The saved schema to follow, or None to guess the columns' roles.
         options: What overrules the guesses.
+        are_readings: For readings over time, every row is kept, and only numbers are features.
     """
 
     label: str | None
     schema: Schema | None
     options: ReadOptions
+    are_readings: bool = False

@@ -64,6 +64,11 @@ def write_scores(
     _write_atomically(pd.DataFrame(columns).rename(columns=_escape_formula), Path(path))
 
 
+def write_frame(frame: pd.DataFrame, path: Path) -> None:
+    """Write a small frame as `write_scores` writes its file."""
+    _write_atomically(frame.map(_escape_formula), path)
+
+
 def _escape_formula(cell: object) -> object:
     """Put an apostrophe before text that a spreadsheet would take for a formula."""
     if isinstance(cell, str) and _FORMULA.match(cell):

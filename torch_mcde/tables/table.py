@@ -1,11 +1,12 @@
 """What the reader takes and gives. Pickles name both classes by this module's path."""
 
 from dataclasses import dataclass, field
-from typing import Any
-
-from torch import Tensor
+from typing import TYPE_CHECKING, Any
 
 from torch_mcde.tables.schema import Schema
+
+if TYPE_CHECKING:  # the command's help needs this file, and must not wait for torch
+    from torch import Tensor
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,9 +92,9 @@ class Table:
         'Missing cells were filled with the fitted median: mass (1).'
     """
 
-    values: Tensor
+    values: "Tensor"
     names: list[str]
-    labels: Tensor | None
+    labels: "Tensor | None"
     rows: list[int]
     ids: dict[str, list[str]]
     notes: list[str]

@@ -1,8 +1,9 @@
-"""Data modules: a user's files and photographs, the digits, Fashion-MNIST, and text through a Hugging Face model."""
+"""Data modules: a user's tables, series and photographs, the digits, Fashion-MNIST, and text through a model."""
 
 from torch_mcde.lightning.data.base import BatchedTensorDataset, RowsDataModule
 from torch_mcde.lightning.data.one_class import DigitsDataModule, FashionMNISTDataModule
 from torch_mcde.lightning.data.photographs import ImageFolderDataModule
+from torch_mcde.lightning.data.series import SeriesDataModule
 from torch_mcde.lightning.data.table import TableDataModule
 from torch_mcde.lightning.data.text import TextDataModule
 
@@ -11,6 +12,7 @@ __all__ = [
     "FashionMNISTDataModule",
     "ImageFolderDataModule",
     "RowsDataModule",
+    "SeriesDataModule",
     "TableDataModule",
     "TextDataModule",
 ]

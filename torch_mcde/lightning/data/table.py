@@ -1,13 +1,16 @@
 """The data module for users' files."""
 
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from torch_mcde.inputs import is_frame
 from torch_mcde.lightning.data.base import RowsDataModule
 from torch_mcde.tables import ReadOptions, Table, read_table
 from torch_mcde.tables.frames import read_frame
 from torch_mcde.tables.names import match_names
+
+T = TypeVar("T")
 
 
 class TableDataModule(RowsDataModule):
@@ -55,16 +58,12 @@ class TableDataModule(RowsDataModule):
         return self._schema or self.train_table.schema
 
     def _read_train(self) -> Table:
-        try:
-            return self._read(self.path, self.label, self._schema)
-        except ValueError:
-            if self.test_path is None or not self.label:
-                raise
-            # A file that is only fitted need not have the label. If it has, the fault is another, and stands.
-            table = self._read(self.path, None, self._schema)
-            if _has_column(table, self.label):
-                raise
-            return table
+        def read(label: str | None) -> Table:
+            return self._read(self.path, label, self._schema)
+
+        if self.test_path is None:
+            return read(self.label)
+        return read_with_optional_label(read, self.label, table_of=lambda table: table)
 
     def _read_test(self) -> Table:
         if self.test_path is None:
@@ -75,6 +74,19 @@ class TableDataModule(RowsDataModule):
         if is_frame(path):
             return read_frame(path, schema, label=label, options=self.options)
         return read_table(str(path), label=label, columns=schema, options=self.options)
+
+
+def read_with_optional_label(read: Callable[[str | None], T], label: str | None, table_of: Callable[[T], Table]) -> T:
+    """Read a file that is only fitted, and so need not have the label. If it has, any fault stands."""
+    try:
+        return read(label)
+    except ValueError:
+        if not label:
+            raise
+        unlabelled = read(None)
+        if _has_column(table_of(unlabelled), label):
+            raise
+        return unlabelled
 
 
 def _has_column(table: Table, name: str) -> bool:

@@ -20,7 +20,7 @@ from torch_mcde.tables.phrases import name_rows
 from torch_mcde.tables.raw import RawTable
 from torch_mcde.tables.request import Request
 from torch_mcde.tables.schema import TableSchema
-from torch_mcde.tables.table import ReadOptions, Table
+from torch_mcde.tables.table import Table
 
 
 def to_table(raw: RawTable, request: Request, notes: list[str]) -> Table:
@@ -33,7 +33,7 @@ def to_table(raw: RawTable, request: Request, notes: list[str]) -> Table:
         if schema is not None and "image" in schema:
             raise ValueError("the saved run takes images, not a table.")
         label = choose_label(raw, request, notes)
-        return _feature_table(raw, label, schema, request.options, notes)
+        return _feature_table(raw, label, schema, request, notes)
 
     if schema is not None and "image" not in schema:
         raise ValueError("the saved run takes a table, not images.")
@@ -45,22 +45,23 @@ def to_table(raw: RawTable, request: Request, notes: list[str]) -> Table:
 
 
 def _feature_table(
-    raw: RawTable, label: str | None, schema: TableSchema | None, options: ReadOptions, notes: list[str]
+    raw: RawTable, label: str | None, schema: TableSchema | None, request: Request, notes: list[str]
 ) -> Table:
-    builder = FeatureBuilder(raw, options, notes)
+    options = request.options
+    builder = FeatureBuilder(raw, options, notes, fills_gaps=not request.are_readings)
     given_ids = _find_columns(options.id_column, raw)
     if schema is None:
         forced = _find_columns(options.feature_column, raw)
         for name in forced:
             if name in given_ids:
                 raise ValueError(f"{name} is named by both --id-column and --feature-column. Choose one.")
-        schema = fit_schema(builder, label=label, given_ids=given_ids, forced=forced)
+        schema = fit_schema(builder, label=label, given_ids=given_ids, forced=forced, numbers_only=request.are_readings)
         ids = schema["ids"]
     else:
         ids = follow_schema(builder, schema, label=label, given_ids=given_ids)
     notes += builder.summary.sentences()
 
-    scored = np.ones(len(raw.rows), bool) if raw.is_frame else builder.has_value
+    scored = np.ones(len(raw.rows), bool) if raw.is_frame or request.are_readings else builder.has_value
     _check_scored_rows(raw.rows, scored, notes)
     rows = raw.rows[scored]
     values = builder.matrix(scored, precision_of_values(schema, builder.features, raw.exact_precision))

@@ -29,7 +29,8 @@ class FeatureBuilder:
         has_value: `(N,)`, True for the rows that have a value of their own in some feature.
     """
 
-    def __init__(self, raw: RawTable, options: ReadOptions, notes: list[str]) -> None:
+    def __init__(self, raw: RawTable, options: ReadOptions, notes: list[str], *, fills_gaps: bool = True) -> None:
+        self._gaps = "Missing cells were filled with the fitted median" if fills_gaps else "Missing cells are skipped"
         self.raw = raw
         self.notes = notes
         self.marks = DecimalMarks(raw, options.decimal)
@@ -53,7 +54,7 @@ class FeatureBuilder:
         if missing.any():
             numbers.values[missing] = feature["fill"]
             self._unknown[feature["name"]] = dict.fromkeys(np.flatnonzero(missing).tolist(), MISSING)
-            self.summary.add("Missing cells were filled with the fitted median", f"{name} ({missing.sum():,})")
+            self.summary.add(self._gaps, f"{name} ({missing.sum():,})")
 
         self.features.append(numbers.values)
         self.names.append(feature["name"])

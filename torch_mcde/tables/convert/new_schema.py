@@ -12,7 +12,9 @@ from torch_mcde.tables.schema import SCHEMA_VERSION, Feature, TableSchema
 _LABEL_NAMES = {"label", "anomaly", "outlier", "class", "target"}
 
 
-def fit_schema(builder: FeatureBuilder, *, label: str | None, given_ids: list[str], forced: list[str]) -> TableSchema:
+def fit_schema(
+    builder: FeatureBuilder, *, label: str | None, given_ids: list[str], forced: list[str], numbers_only: bool = False
+) -> TableSchema:
     """Give each column a role, add the features to the builder, and return the schema.
 
     Args:
@@ -20,6 +22,7 @@ def fit_schema(builder: FeatureBuilder, *, label: str | None, given_ids: list[st
         label: The label column, which gets no role.
         given_ids: The columns that the user wants copied and not used.
         forced: The columns that the user wants used, even if they look like ids, dates or text.
+        numbers_only: Copy the categories too, and do not use them.
     """
     raw = builder.raw
     builder.summary.add(NUMBERS)  # the summary starts with them
@@ -38,6 +41,8 @@ def fit_schema(builder: FeatureBuilder, *, label: str | None, given_ids: list[st
 
         if role is Unused.TEXT and raw.is_frame and len(column.unique()) == 1:  # any other text will be an anomaly
             role = declared_categories(name, column)
+        if numbers_only and isinstance(role, Categories):
+            role = Unused.CATEGORIES
         if isinstance(role, Unused):
             left_out[name] = role
             builder.summary.add(_heading(role), name)
@@ -47,6 +52,11 @@ def fit_schema(builder: FeatureBuilder, *, label: str | None, given_ids: list[st
         if not label and not raw.is_frame and _is_named_like_label(name):
             builder.notes.append(f"{name} is used as a feature. If it marks the anomalies, give --label.")
 
+    if numbers_only and not features:
+        raise Refusal(
+            f"the table has no column of numbers to follow over time among: {listing(list(raw.columns))}.",
+            in_file="If one is taken for ids, give --feature-column.",
+        )
     if not features:
         raise Refusal(
             f"the table has no column of numbers or categories among: {listing(list(raw.columns))}.",

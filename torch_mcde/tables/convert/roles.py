@@ -44,6 +44,7 @@ class Unused(enum.Enum):
     IDS = "ids"
     DATES = "dates or times"
     TEXT = "text"
+    CATEGORIES = "categories"  # among readings over time
     MIXED = "a mix of numbers and text"
     EMPTY = "empty"
 

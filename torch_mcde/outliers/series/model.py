@@ -1,0 +1,119 @@
+"""One series, fitted: its baseline, its views, and the score that they make together."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_mcde.outliers.series.baseline import Baseline, Deviations
+from torch_mcde.outliers.series.grid import Track
+from torch_mcde.outliers.series.singles import SingleView
+from torch_mcde.outliers.series.window_length import short_window
+from torch_mcde.outliers.series.windows import Engine, Slots, WindowView
+
+# The quantiles of the windows' steps that count as a score of 1. Short windows are more, and so more are odd by chance.
+LONG_UNIT = 0.9
+SHORT_UNIT = 0.98
+
+_TINY = 1e-30  # stands in for a divisor of zero
+_NEVER = -1e300  # a time before all others
+
+
+class Assessment(NamedTuple):
+    """What a model says of N readings."""
+
+    scores: np.ndarray  # (N,)
+    contributions: np.ndarray  # (N, C), each column's part of the score
+    expected: np.ndarray  # (N, C), in the user's units
+    alike: np.ndarray  # (N,), the time of a fitted reading in a similar stretch
+    follows_gap: np.ndarray  # (N,)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SeriesModel:
+    """A reading's score is `long + max(short - 1, 0) + single`. The last two are about zero for a usual reading.
+
+    Attributes:
+        baseline: The usual values.
+        long: The view of long stretches. It alone goes through an autoencoder.
+        short: The view of short ones, which a long window would average away.
+        singles: The view of single readings.
+        tail: The last fitted readings, which are the context of the first later ones.
+    """
+
+    baseline: Baseline
+    long: WindowView
+    short: WindowView
+    singles: SingleView
+    tail: Track
+
+    @staticmethod
+    def fit(track: Track, baseline: Baseline, engine: Engine, *, novelty: bool) -> "SeriesModel":
+        deviations = baseline.deviations(track)
+        long_slots = Slots(deviations, baseline.window)
+        short_slots = Slots(deviations, short_window(baseline.window))
+        reach = baseline.window * baseline.interval / 2
+        return SeriesModel(
+            baseline=baseline,
+            long=WindowView.fit(long_slots, engine, unit_quantile=LONG_UNIT, novelty=novelty),
+            short=WindowView.fit(short_slots, Engine(engine.device), unit_quantile=SHORT_UNIT, novelty=novelty),
+            singles=SingleView.fit(deviations, reach, engine.device, novelty=novelty),
+            tail=track.take(slice(-baseline.window, None)),
+        )
+
+    def for_another_series(self) -> "SeriesModel":
+        """Return the model for readings that neither overlap nor continue the fitted ones, whatever their times."""
+        return replace(
+            self,
+            long=_at_no_time(self.long),
+            short=_at_no_time(self.short),
+            singles=replace(self.singles, seconds=np.full_like(self.singles.seconds, _NEVER)),
+            tail=self.tail.take(slice(0)),
+        )
+
+    def assess(self, track: Track, engine: Engine) -> Assessment:
+        """Score the fitted readings, later ones, or both."""
+        if np.any(self.tail.seconds >= track.seconds[0]):
+            return self._assess(track, engine)
+        in_context = self._assess(self.tail.followed_by(track), engine)
+        return Assessment(*(part[len(self.tail.seconds) :] for part in in_context))
+
+    def _assess(self, track: Track, engine: Engine) -> Assessment:
+        deviations = self.baseline.deviations(track)
+        long_slots = Slots(deviations, self.long.window)
+        long = self.long.assess(long_slots, engine)
+        short = self.short.assess(Slots(deviations, self.short.window), Engine(engine.device))
+        steps = self.singles.squared_steps(deviations, engine.device)
+        single_scores = self.singles.scores(steps)
+        parts = [
+            (long.scores, long.squares),
+            (np.maximum(short.scores - 1, 0), short.squares),
+            (single_scores, steps.sum(1)),
+        ]
+        contributions = np.sum([_split(scores, squares) for scores, squares in parts], axis=0)
+
+        expected = np.where((short.scores > long.scores)[:, None], short.expected, long.expected)
+        is_spike = (single_scores > long.scores)[:, None] & (steps[:, 1] > steps[:, 0])
+        return Assessment(
+            scores=np.sum([scores for scores, _ in parts], axis=0),
+            contributions=contributions,
+            expected=self.baseline.restore(track, np.where(is_spike, deviations.local, expected)),
+            alike=self.long.times_alike(long_slots, engine),
+            follows_gap=_follows_gap(deviations),
+        )
+
+
+def _at_no_time(view: WindowView) -> WindowView:
+    never = np.full_like(view.first, _NEVER)
+    return replace(view, first=never, last=never)
+
+
+def _split(scores: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    """Divide `(N,)` scores among the columns, in proportion to their `(N, C)` squared steps."""
+    return scores[:, None] * squares / np.maximum(squares.sum(1, keepdims=True), _TINY)
+
+
+def _follows_gap(deviations: Deviations) -> np.ndarray:
+    follows = np.zeros(len(deviations.seconds), bool)
+    follows[deviations.grid.gaps] = True
+    return follows

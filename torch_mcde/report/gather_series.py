@@ -1,0 +1,116 @@
+"""From a detector that scores readings over time, and its verdict, to `Findings`."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from torch_mcde.lightning import LatentAnomalyDetector
+from torch_mcde.lightning.scoring import Scores
+from torch_mcde.outliers.explanations import Explanation
+from torch_mcde.outliers.series import notes
+from torch_mcde.outliers.series.events import join_within, shares_of
+from torch_mcde.outliers.series.verdict import Verdict
+from torch_mcde.report.findings import TOP_ROWS, Findings
+from torch_mcde.report.gather import FitFigures, explained_places, highest_places, roc_curve_of, summary_of, top_row
+from torch_mcde.report.gather_details import alarm_levels, details_of, listed_places
+from torch_mcde.report.reasons import phrases
+from torch_mcde.report.timeline import Series, Timeline
+
+
+def gather_series_findings(
+    detector: LatentAnomalyDetector, verdict: Verdict, result: Scores, *, source: str
+) -> Findings:
+    """Collect all that a report shows. `result` has the verdict's scores and flags, on the CPU."""
+    scorer = detector.series_scoring().scorer
+    table = verdict.readings.table
+    calibration = scorer.calibration()
+    are_fitted_rows = scorer.was_fitted_on(verdict.readings)
+    fit = FitFigures(
+        encoder=detector.hparams.get("encoder", type(detector.encoder).__name__),
+        fitted_rows=len(calibration),
+        calibration_rows=len(calibration),
+        stored_points=scorer.stored_windows(),
+        max_points=None,
+        threshold=calibration.own_threshold(detector.alarm_rate) if are_fitted_rows else detector.threshold,
+    )
+    timeline = _timeline(verdict, result["anomaly"].numpy())
+    summary = replace(
+        summary_of(fit, detector.alarm_rate, table, result, source),
+        notes=[*table.notes, *notes.describe(verdict, scorer.baselines())],
+        time_column=timeline.time_column,
+        series=len(timeline.series),
+        window=timeline.window,
+        events=len(timeline.events),
+    )
+
+    peaks = [int(timeline.series[event.series].places[event.peak]) for event in timeline.events[:TOP_ROWS]]
+    explained = list(dict.fromkeys([*explained_places(result), *peaks]))
+    reasons = phrases(table, explained, _explanations(verdict, explained, with_neighbors=False))
+    listed = listed_places(table, result)
+    explanations = _explanations(verdict, listed, with_neighbors=are_fitted_rows)
+    levels = alarm_levels(calibration, result["score"], detector.alarm_rate, are_fitted_rows=are_fitted_rows)
+    shown = peaks or highest_places(result, TOP_ROWS).tolist()  # the highest rows are often all of one event
+    return Findings(
+        summary=summary,
+        scores=result["score"].double().numpy(),
+        flagged=result["anomaly"].numpy(),
+        reasons=reasons,
+        top_rows=[replace(top_row(table, result, place), reason=reasons[place]) for place in shown],
+        row_map=None,
+        roc_curve=roc_curve_of(table, result, summary),
+        timeline=timeline,
+        details=details_of(table, result, levels, listed, explanations),
+    )
+
+
+def _timeline(verdict: Verdict, flags: np.ndarray) -> Timeline:
+    readings = verdict.readings
+    times = readings.datetimes()
+    series = [
+        Series(
+            name=None if readings.schema["series"] is None else name,
+            times=times[places],
+            places=places,
+            values=readings.values[places],
+            expected=verdict.assessment.expected[places],
+            gaps=verdict.gaps(number),
+        )
+        for number, (name, places) in enumerate(zip(readings.names, readings.places, strict=True))
+    ]
+    return Timeline(
+        time_column=" and ".join(readings.schema["time"]),
+        series_column=readings.schema["series"],
+        time_zone="UTC" if readings.times.kind == "zoned" else None,
+        columns=readings.table.names,
+        window=verdict.window,
+        join_within=join_within(verdict.window),
+        series=series,
+        events=verdict.events(flags),
+    )
+
+
+def _explanations(verdict: Verdict, places: list[int], *, with_neighbors: bool) -> list[Explanation]:
+    """A reading's neighbour is the one at its place in the most similar stretch. Only the fitted file has that."""
+    names = verdict.readings.table.names
+    neighbors = _readings_alike(verdict) if with_neighbors else np.full(len(verdict.readings), -1)
+    explanations = []
+    for place in places:
+        expected = dict(zip(names, verdict.assessment.expected[place].tolist(), strict=True))
+        shares = shares_of(verdict.assessment.contributions[place], names)
+        known = [(name, share) for name, share in shares if not np.isnan(expected[name])]
+        alike = [int(neighbors[place])] if neighbors[place] >= 0 else []
+        explanations.append(Explanation(known, [expected[name] for name, _ in known], alike))
+    return explanations
+
+
+def _readings_alike(verdict: Verdict) -> np.ndarray:
+    """Return `(N,)`, the place of the reading nearest to each time that is alike, or -1."""
+    readings = verdict.readings
+    alike = np.full(len(readings), -1)
+    for name, places in zip(readings.names, readings.places, strict=True):
+        if name not in verdict.stand_ins:
+            indices = np.interp(
+                verdict.assessment.alike[places], readings.times.seconds[places], np.arange(len(places))
+            )
+            alike[places] = places[indices.round().astype(np.int64)]
+    return alike
