@@ -10,11 +10,12 @@ from torch_mcde.outliers.explanations import Explanation
 from torch_mcde.outliers.series import notes
 from torch_mcde.outliers.series.events import join_within, shares_of
 from torch_mcde.outliers.series.verdict import Verdict
-from torch_mcde.report.findings import TOP_ROWS, Findings
+from torch_mcde.report.findings import TOP_ROWS, Findings, TopRow
 from torch_mcde.report.gather import FitFigures, explained_places, highest_places, roc_curve_of, summary_of, top_row
 from torch_mcde.report.gather_details import alarm_levels, details_of, listed_places
 from torch_mcde.report.reasons import phrases
 from torch_mcde.report.timeline import Series, Timeline
+from torch_mcde.tables.readings import Readings
 
 
 def gather_series_findings(
@@ -55,12 +56,18 @@ def gather_series_findings(
         scores=result["score"].double().numpy(),
         flagged=result["anomaly"].numpy(),
         reasons=reasons,
-        top_rows=[replace(top_row(table, result, place), reason=reasons[place]) for place in shown],
+        top_rows=[_top_reading(verdict.readings, result, place, reasons[place]) for place in shown],
         row_map=None,
         roc_curve=roc_curve_of(table, result, summary),
         timeline=timeline,
         details=details_of(table, result, levels, listed, explanations),
     )
+
+
+def _top_reading(readings: Readings, result: Scores, place: int, reason: str) -> TopRow:
+    if readings.schema["series"] is not None:
+        reason = f"{readings.names[readings.series[place]]}, {reason}"
+    return replace(top_row(readings.table, result, place), reason=reason)
 
 
 def _timeline(verdict: Verdict, flags: np.ndarray) -> Timeline:

@@ -26,8 +26,7 @@ def draw_timeline(figure: SubFigure, findings: Findings, *, line_color: str, fla
     timeline = findings.timeline
     assert timeline is not None
     panels = _panels(timeline)
-    is_one_series = len({number for number, _ in panels}) == 1
-    grid = figure.subplots(len(panels), squeeze=False, sharex=is_one_series)[:, 0]
+    grid = figure.subplots(len(panels), squeeze=False, sharex=True)[:, 0]
     for axes, (number, column) in zip(grid, panels, strict=True):
         series = timeline.series[number]
         values = series.values[:, column]

@@ -145,6 +145,8 @@ def read_readings(source: Any, request: SeriesRequest) -> Readings:
         return _to_readings(read_path(Path(source), request.of_table(), notes), request, notes)
     except ValueError as error:
         raise ValueError(f"{source}: {error}") from error
+    finally:
+        pa.default_memory_pool().release_unused()  # it would keep several times the file's size
 
 
 def _read_frame(frame: Any, request: SeriesRequest) -> Readings:
@@ -192,9 +194,7 @@ def _to_readings(raw: RawTable, request: SeriesRequest, notes: list[str]) -> Rea
     if len(set(named)) < len(named):
         raise ValueError("the time, the series and the label must be different columns.")
 
-    of_table = request.of_table()
-    options = replace(of_table.options, id_column=[*placing, *(of_table.options.id_column or [])])
-    table = to_table(raw, replace(of_table, options=options), notes)
+    table = to_table(raw, replace(request.of_table(), placing=tuple(placing)), notes)
     columns = cast(TableSchema, table.schema)  # it is not of images
 
     times = _read_time_columns(raw, time, request) if time else _in_order(len(raw.rows))

@@ -15,9 +15,11 @@ class Request:
         schema: The saved schema to follow, or None to guess the columns' roles.
         options: What overrules the guesses.
         are_readings: For readings over time, every row is kept, and only numbers are features.
+        placing: Their columns of the time and the series, which are copied like ids.
     """
 
     label: str | None
     schema: Schema | None
     options: ReadOptions
     are_readings: bool = False
+    placing: tuple[str, ...] = ()

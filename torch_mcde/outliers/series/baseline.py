@@ -1,5 +1,6 @@
 """What is usual in a series, and each reading's deviation from it. All views look at those deviations."""
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -32,7 +33,7 @@ class Deviations:
     local: np.ndarray
     jump_unit: np.ndarray
 
-    @property
+    @functools.cached_property
     def jumps(self) -> np.ndarray:
         """`(T, C)`, by how many of those units each value stands out from its neighbours."""
         return (self.values - self.local) / self.jump_unit

@@ -9,11 +9,7 @@ from torch_mcde.outliers.series.baseline import Baseline, Deviations
 from torch_mcde.outliers.series.grid import Track
 from torch_mcde.outliers.series.singles import SingleView
 from torch_mcde.outliers.series.window_length import short_window
-from torch_mcde.outliers.series.windows import Engine, Slots, WindowView
-
-# The quantiles of the windows' steps that count as a score of 1. Short windows are more, and so more are odd by chance.
-LONG_UNIT = 0.9
-SHORT_UNIT = 0.98
+from torch_mcde.outliers.series.windows import LONG, SHORT, Engine, Slots, WindowView
 
 _TINY = 1e-30  # stands in for a divisor of zero
 _NEVER = -1e300  # a time before all others
@@ -31,7 +27,7 @@ class Assessment(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class SeriesModel:
-    """A reading's score is `long + max(short - 1, 0) + single`. The last two are about zero for a usual reading.
+    """A reading's score is `damped(long) + max(short - 1, 0) + single`. The last two are about 0 as a rule.
 
     Attributes:
         baseline: The usual values.
@@ -55,8 +51,8 @@ class SeriesModel:
         reach = baseline.window * baseline.interval / 2
         return SeriesModel(
             baseline=baseline,
-            long=WindowView.fit(long_slots, engine, unit_quantile=LONG_UNIT, novelty=novelty),
-            short=WindowView.fit(short_slots, Engine(engine.device), unit_quantile=SHORT_UNIT, novelty=novelty),
+            long=WindowView.fit(long_slots, LONG, engine, novelty=novelty),
+            short=WindowView.fit(short_slots, SHORT, Engine(engine.device), novelty=novelty),
             singles=SingleView.fit(deviations, reach, engine.device, novelty=novelty),
             tail=track.take(slice(-baseline.window, None)),
         )
@@ -83,17 +79,17 @@ class SeriesModel:
         long_slots = Slots(deviations, self.long.window)
         long = self.long.assess(long_slots, engine)
         short = self.short.assess(Slots(deviations, self.short.window), Engine(engine.device))
-        steps = self.singles.squared_steps(deviations, engine.device)
-        single_scores = self.singles.scores(steps)
         parts = [
-            (long.scores, long.squares),
+            (_damped(long.scores), long.squares),
             (np.maximum(short.scores - 1, 0), short.squares),
-            (single_scores, steps.sum(1)),
+            self.singles.assess(deviations, engine.device),
         ]
-        contributions = np.sum([_split(scores, squares) for scores, squares in parts], axis=0)
+        contributions = np.zeros_like(long.squares)
+        for scores, squares in parts:
+            contributions += _split(scores, squares)
 
         expected = np.where((short.scores > long.scores)[:, None], short.expected, long.expected)
-        is_spike = (single_scores > long.scores)[:, None] & (steps[:, 1] > steps[:, 0])
+        is_spike = np.abs(deviations.jumps) > 1
         return Assessment(
             scores=np.sum([scores for scores, _ in parts], axis=0),
             contributions=contributions,
@@ -108,9 +104,14 @@ def _at_no_time(view: WindowView) -> WindowView:
     return replace(view, first=never, last=never)
 
 
+def _damped(scores: np.ndarray) -> np.ndarray:
+    """Return `1 + log` of the scores above 1. The neighbours of a gross fault must not outrank a milder one."""
+    return np.minimum(scores, 1) + np.log(np.maximum(scores, 1))
+
+
 def _split(scores: np.ndarray, squares: np.ndarray) -> np.ndarray:
     """Divide `(N,)` scores among the columns, in proportion to their `(N, C)` squared steps."""
-    return scores[:, None] * squares / np.maximum(squares.sum(1, keepdims=True), _TINY)
+    return squares * (scores / np.maximum(squares.sum(1), _TINY))[:, None]
 
 
 def _follows_gap(deviations: Deviations) -> np.ndarray:

@@ -40,7 +40,8 @@ def _fields(kind: type) -> dict[str, type]:
 
 
 def _arrays_of(value: object, path: str) -> Iterator[tuple[str, np.ndarray]]:
-    fields = _fields(value.__class__)
+    kind: type = type(value)
+    fields = _fields(kind)
     if not fields:
         yield path, np.asarray(value)
     for name in fields:

@@ -7,7 +7,6 @@ import numpy as np
 
 from torch_mcde.outliers.series.baseline import Baseline
 from torch_mcde.outliers.series.grid import Track
-from torch_mcde.outliers.series.store import sample
 from torch_mcde.outliers.series.window_length import SHORTEST, WINDOWS_PER_SERIES, choose_window, longest_window
 from torch_mcde.outliers.series.windows import Slots, cut
 from torch_mcde.tables.readings import Readings
@@ -50,11 +49,11 @@ class Plan:
         return Plan(readings, window, tracks, baselines)
 
     def training_windows(self) -> np.ndarray:
-        """Return the `(N, window * C)` windows that a fit would store, for an autoencoder to train on."""
+        """Return a sample of the `(N, window * C)` long windows, for an autoencoder to train on."""
         windows = []
         for name, track in self.tracks.items():
             slots = Slots(self.baselines[name].deviations(track), self.window)
-            starts = sample(slots.stored_starts(), math.ceil(_TRAINING_WINDOWS / len(self.tracks)))
+            starts = slots.stored_starts(math.ceil(_TRAINING_WINDOWS / len(self.tracks)))
             windows.append(cut(slots.filled, starts, self.window))
         return np.concatenate(windows)
 

@@ -32,7 +32,8 @@ class SeriesScorer(Stored):
     What is usual for the hour and the weekday is taken off first, where the times show such a cycle. The chain then
     takes a step from long windows of what is left, from short ones and from each single reading, onto fitted ones that
     do not overlap them. A step is `Σ K(x, y) (y - x) / Σ K(x, y)`, with a Gaussian kernel. A reading's score is
-    `long + max(short - 1, 0) + single`, where the first two are the mean lengths of its windows' steps.
+    `min(long, 1) + log(max(long, 1)) + max(short - 1, 0) + single`. There `long` and `short` are the mean lengths of
+    the steps from the windows that hold it, in units of a large but usual step.
 
     Args:
         window: The number of readings in a long window. None chooses it from the readings.
@@ -114,7 +115,7 @@ class SeriesScorer(Stored):
         engine = Engine(self.packed_models.device, codec)
         models = {
             name: SeriesModel.fit(plan.tracks[name], plan.baselines[name], engine, novelty=self.novelty)
-            for name in with_progress(plan.tracks, "fitting", "series", shown=progress)
+            for name in with_progress(plan.tracks, "fitting", "series", shown=progress and len(plan.tracks) > 1)
         }
         verdict = judge(plan.readings, models, engine, progress)
 

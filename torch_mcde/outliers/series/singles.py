@@ -11,6 +11,8 @@ from torch_mcde.outliers.series.store import Rows, Store, least_odd, sample
 SUSPECT_SHARE = 0.01  # of the stored readings, which are dropped where the readings may hold anomalies
 MAX_STORED = 2000
 
+_READINGS_AT_A_TIME = 2**15
+
 
 @dataclass(frozen=True, kw_only=True)
 class SingleView:
@@ -34,7 +36,7 @@ class SingleView:
     def fit(deviations: Deviations, reach: float, device: torch.device, *, novelty: bool) -> "SingleView":
         has_value = ~np.isnan(deviations.values).all(1)
         stored = sample(np.flatnonzero(has_value), MAX_STORED)
-        rows = _rows_of(deviations)[stored]
+        rows = _rows_of(deviations, stored)
         points = np.nan_to_num(rows)  # a missing value is stored as the usual one
         seconds = deviations.seconds[stored]
 
@@ -46,18 +48,18 @@ class SingleView:
         usual = float(np.median(lengths))
         return SingleView(points=points[kept], seconds=seconds[kept], reach=reach, bandwidth=bandwidth, usual=usual)
 
-    def squared_steps(self, deviations: Deviations, device: torch.device) -> np.ndarray:
-        """Return `(T, 2, C)`: the squares of each reading's step in its deviations and its jumps, 0 where missing."""
-        rows = _rows_of(deviations)
+    def assess(self, deviations: Deviations, device: torch.device) -> tuple[np.ndarray, np.ndarray]:
+        """Return the `(T,)` lengths of the steps beyond the usual one, and their `(T, C)` squares by column."""
         store = Store(Rows(self.points, self.seconds, self.seconds), device)
-        queries = Rows(rows, deviations.seconds - self.reach, deviations.seconds + self.reach)
-        squares = np.nan_to_num(np.square(store.expected(queries, self.bandwidth) - rows))
-        return squares.reshape(len(rows), 2, -1)
+        squares = np.empty_like(deviations.values)
+        for start in range(0, len(squares), _READINGS_AT_A_TIME):
+            batch = slice(start, start + _READINGS_AT_A_TIME)
+            rows = _rows_of(deviations, batch)
+            seconds = deviations.seconds[batch]
+            steps = store.expected(Rows(rows, seconds - self.reach, seconds + self.reach), self.bandwidth) - rows
+            squares[batch] = np.nansum(np.square(steps).reshape(len(rows), 2, -1), axis=1)
+        return np.maximum(np.sqrt(squares.sum(1)) - self.usual, 0), squares
 
-    def scores(self, squared_steps: np.ndarray) -> np.ndarray:
-        """Return the `(T,)` lengths of those steps beyond the usual one."""
-        return np.maximum(np.sqrt(squared_steps.sum((1, 2))) - self.usual, 0)
 
-
-def _rows_of(deviations: Deviations) -> np.ndarray:
-    return np.hstack([deviations.values, deviations.jumps])
+def _rows_of(deviations: Deviations, index: np.ndarray | slice) -> np.ndarray:
+    return np.hstack([deviations.values[index], deviations.jumps[index]])

@@ -67,7 +67,9 @@ def judge(readings: Readings, models: dict[str, SeriesModel], engine: Engine, pr
     """Score each series with its own model or, if it has none, with that of the series that it is most like."""
     assessments = []
     stand_ins = {}
-    for name, track in with_progress(tracks_of(readings).items(), "scoring", "series", shown=progress):
+    for name, track in with_progress(
+        tracks_of(readings).items(), "scoring", "series", shown=progress and len(models) > 1
+    ):
         if name in models:
             assessments.append(models[name].assess(track, engine))
         else:

@@ -14,12 +14,22 @@ SUSPECT_SHARE = 0.1  # of the stored windows, which are dropped where the readin
 MAX_JUMP = 5  # a window sees no more of a spike, which would otherwise make all its neighbours odd
 WINDOWS_PER_READING = 8  # so many of the windows that hold a reading are scored
 
-MAX_STORED = 4000
-MIN_STORED = 500
 _MAX_STORED_VALUES = 2**22
+_LEAST_AFFORDABLE = 500  # windows, however wide
 _VALUES_AT_A_TIME = 2**21
 _FULL_ENOUGH = 0.9  # of the median window's values, for a window to be stored
 _LEAST_STEP = 0.01  # in spreads
+
+
+class Scale(NamedTuple):
+    """What differs between long and short windows."""
+
+    max_stored: int
+    unit_quantile: float  # of the stored windows' own steps, which counts as a score of 1
+
+
+LONG = Scale(max_stored=4000, unit_quantile=0.9)
+SHORT = Scale(max_stored=2000, unit_quantile=0.98)  # they are more, and so more of them are odd by chance
 
 
 class Codec(Protocol):
@@ -61,14 +71,14 @@ class Slots:
         values = len(starts) * self.window * self.values.shape[1]
         return np.array_split(starts, min(math.ceil(values / _VALUES_AT_A_TIME), len(starts)))
 
-    def stored_starts(self) -> np.ndarray:
-        """Return the first slots of a sample of the windows that lack few values."""
+    def stored_starts(self, most: int) -> np.ndarray:
+        """Return the first slots of at most so many windows that lack few values, and of fewer if they are wide."""
         starts = self.grid.window_starts(self.window, stride=1)
         known_before = np.concatenate([[0], (~np.isnan(self.values)).sum(1).cumsum()])
         known = known_before[starts + self.window] - known_before[starts]
         is_full = known >= _FULL_ENOUGH * np.median(known[known > 0])
-        most = _MAX_STORED_VALUES // (self.window * self.values.shape[1])
-        return sample(starts[is_full], min(max(most, MIN_STORED), MAX_STORED))
+        affordable = max(_MAX_STORED_VALUES // (self.window * self.values.shape[1]), _LEAST_AFFORDABLE)
+        return sample(starts[is_full], min(most, affordable))
 
 
 def cut(values: np.ndarray, starts: np.ndarray, window: int) -> np.ndarray:
@@ -113,16 +123,16 @@ class WindowView:
     unit: float = 1.0
 
     @staticmethod
-    def fit(slots: Slots, engine: Engine, *, unit_quantile: float, novelty: bool) -> "WindowView":
-        """Store a sample of the windows. That quantile of their own steps becomes the unit of all scores."""
-        starts = slots.stored_starts()
+    def fit(slots: Slots, scale: Scale, engine: Engine, *, novelty: bool) -> "WindowView":
+        """Store a sample of the windows, and score each of those against the others."""
+        starts = slots.stored_starts(scale.max_stored)
         view = WindowView._storing(slots, starts)
         store = view.store(engine)
         chain = _WindowChain(slots, store, store.bandwidth(), engine.codec)
         steps = np.concatenate([_root_mean_square(chain.step(batch).squares) for batch in slots.batches(starts)])
         if not novelty:
             view = WindowView._storing(slots, starts[least_odd(steps, SUSPECT_SHARE)])
-        unit = max(float(np.quantile(steps, unit_quantile)), _LEAST_STEP)
+        unit = max(float(np.quantile(steps, scale.unit_quantile)), _LEAST_STEP)
         return replace(view, bandwidth=chain.bandwidth, unit=unit)
 
     @staticmethod

@@ -49,7 +49,7 @@ def _feature_table(
 ) -> Table:
     options = request.options
     builder = FeatureBuilder(raw, options, notes, fills_gaps=not request.are_readings)
-    given_ids = _find_columns(options.id_column, raw)
+    given_ids = _find_columns([*request.placing, *(options.id_column or [])], raw)
     if schema is None:
         forced = _find_columns(options.feature_column, raw)
         for name in forced:
@@ -59,6 +59,7 @@ def _feature_table(
         ids = schema["ids"]
     else:
         ids = follow_schema(builder, schema, label=label, given_ids=given_ids)
+    builder.summary.leave_out(request.placing)
     notes += builder.summary.sentences()
 
     scored = np.ones(len(raw.rows), bool) if raw.is_frame or request.are_readings else builder.has_value

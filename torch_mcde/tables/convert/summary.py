@@ -19,6 +19,11 @@ class Summary:
         """List columns under a heading. With none, the heading only takes its place in the order."""
         self._columns.setdefault(heading, []).extend(columns)
 
+    def leave_out(self, columns: tuple[str, ...]) -> None:
+        """Take columns off all lists, where another note says what became of them."""
+        for listed in self._columns.values():
+            listed[:] = [name for name in listed if name not in columns]
+
     def sentences(self) -> list[str]:
         """Return a sentence for each heading that has columns."""
         sentences = []
