@@ -16,6 +16,7 @@ from torch_mcde.tables.times import DAY, HOUR, MINUTE
 FOLDS = 5  # it shares no factor with 7, so a weekday's successive weeks fall into different folds
 FEWEST_DAYS = 2  # for a median
 LEAST_GAIN = 0.03  # the share of the error that a finer calendar must save
+LEAST_DRIFT = 0.25  # of a column's spread, for its weeks' levels to be taken off first
 
 _WEEK = 7
 _THURSDAY = 3  # 1 January 1970, counted from Monday
@@ -79,6 +80,7 @@ def fit_calendar(track: Track, interval: float) -> Calendar:
     if finest == 0:
         return flat
 
+    track = _without_drift(track, flat)
     errors = _Errors(track, flat)
     best = flat
     for bins in sorted({min(finest, DAY // HOUR), finest}):
@@ -88,6 +90,23 @@ def fit_calendar(track: Track, interval: float) -> Calendar:
                     best = candidate
     is_helped = errors.relative(best) < 1 - LEAST_GAIN
     return replace(best, table=np.where(is_helped, best.table, flat.table))
+
+
+def _without_drift(track: Track, flat: Calendar) -> Track:
+    """Bring all weeks to one level in the columns that drift, since that would hide their cycles."""
+    weeks = (track.seconds - track.seconds[0]) // (_WEEK * DAY)
+    numbers, firsts = np.unique(weeks, return_index=True)
+    if len(numbers) <= FEWEST_DAYS:
+        return track
+    deviations = track.values - flat.usual(track)
+    levels = np.stack([median(week) for week in np.split(deviations, firsts[1:])[:-1]])  # the last is not whole
+    middles = track.seconds[0] + (numbers[:-1] + 0.5) * _WEEK * DAY
+
+    values = track.values.copy()
+    for column in np.flatnonzero(spread(levels) > LEAST_DRIFT * spread(deviations)):
+        is_known = ~np.isnan(levels[:, column])
+        values[:, column] -= np.interp(track.seconds, middles[is_known], levels[is_known, column])
+    return track._replace(values=values)
 
 
 class _Errors:

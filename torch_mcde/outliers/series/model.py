@@ -44,16 +44,17 @@ class SeriesModel:
     tail: Track
 
     @staticmethod
-    def fit(track: Track, baseline: Baseline, engine: Engine, *, novelty: bool) -> "SeriesModel":
+    def fit(track: Track, baseline: Baseline, engine: Engine, *, most: int, novelty: bool) -> "SeriesModel":
+        """Store at most so many windows of each length, and half as many single readings."""
         deviations = baseline.deviations(track)
         long_slots = Slots(deviations, baseline.window)
         short_slots = Slots(deviations, short_window(baseline.window))
         reach = baseline.window * baseline.interval / 2
         return SeriesModel(
             baseline=baseline,
-            long=WindowView.fit(long_slots, LONG, engine, novelty=novelty),
-            short=WindowView.fit(short_slots, SHORT, Engine(engine.device), novelty=novelty),
-            singles=SingleView.fit(deviations, reach, engine.device, novelty=novelty),
+            long=WindowView.fit(long_slots, LONG, engine, most=most, novelty=novelty),
+            short=WindowView.fit(short_slots, SHORT, Engine(engine.device), most=most, novelty=novelty),
+            singles=SingleView.fit(deviations, reach, engine.device, most=most // 2, novelty=novelty),
             tail=track.take(slice(-baseline.window, None)),
         )
 

@@ -11,6 +11,11 @@ from torch_mcde.outliers.series.window_length import SHORTEST, WINDOWS_PER_SERIE
 from torch_mcde.outliers.series.windows import Slots, cut
 from torch_mcde.tables.readings import Readings
 
+# The windows of one length that a series stores. A fit's time grows with their square, so many series share a total.
+MAX_STORED = 4000
+MIN_STORED = 1000
+STORED_BY_ALL = 100_000
+
 _TRAINING_WINDOWS = 16_000  # of all series together
 
 
@@ -47,6 +52,11 @@ class Plan:
         has_dates = readings.times.kind != "number"
         baselines = {name: Baseline.fit(track, window, has_dates=has_dates) for name, track in tracks.items()}
         return Plan(readings, window, tracks, baselines)
+
+    @property
+    def most_stored(self) -> int:
+        """How many windows of one length each series may store."""
+        return min(max(STORED_BY_ALL // len(self.tracks), MIN_STORED), MAX_STORED)
 
     def training_windows(self) -> np.ndarray:
         """Return a sample of the `(N, window * C)` long windows, for an autoencoder to train on."""

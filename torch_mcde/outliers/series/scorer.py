@@ -107,14 +107,16 @@ class SeriesScorer(Stored):
             True
         """
         readings = read_readings(x, SeriesRequest(time=time, series=series, date_order=date_order))
-        self._warn_of(self.fit_plan(Plan.of(readings, self.window)))
+        self._warn_of(self.fit_plan(Plan.of(readings, self.window)), stacklevel=3)
         return self
 
     def fit_plan(self, plan: Plan, codec: Codec | None = None, *, progress: bool = False) -> Verdict:
         """Do `fit` for readings that are read and planned, and return their verdict. For the wrappers."""
         engine = Engine(self.packed_models.device, codec)
         models = {
-            name: SeriesModel.fit(plan.tracks[name], plan.baselines[name], engine, novelty=self.novelty)
+            name: SeriesModel.fit(
+                plan.tracks[name], plan.baselines[name], engine, most=plan.most_stored, novelty=self.novelty
+            )
             for name in with_progress(plan.tracks, "fitting", "series", shown=progress and len(plan.tracks) > 1)
         }
         verdict = judge(plan.readings, models, engine, progress)
@@ -248,12 +250,12 @@ class SeriesScorer(Stored):
 
     def _verdict_on(self, q: Data) -> Verdict:
         verdict = self.judge(self.read(q))
-        self._warn_of(verdict)
+        self._warn_of(verdict, stacklevel=4)
         return verdict
 
-    def _warn_of(self, verdict: Verdict) -> None:
+    def _warn_of(self, verdict: Verdict, stacklevel: int) -> None:
         for doubt in notes.doubts(verdict, self.baselines()):
-            warnings.warn(doubt, stacklevel=3)
+            warnings.warn(doubt, stacklevel=stacklevel)
 
     def _scores(self, verdict: Verdict) -> Tensor:
         return verdict.scores().to(self.packed_models.device)

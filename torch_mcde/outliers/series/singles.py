@@ -1,4 +1,7 @@
-"""The view that finds single odd readings: each one's deviation, and how far it stands out from its neighbours."""
+"""The view that finds single odd readings.
+
+It sees each one's deviation, how far it stands out from its neighbours, and how its columns fit together.
+"""
 
 from dataclasses import dataclass
 
@@ -6,10 +9,12 @@ import numpy as np
 import torch
 
 from torch_mcde.outliers.series.baseline import Deviations
+from torch_mcde.outliers.series.relations import Relations
 from torch_mcde.outliers.series.store import Rows, Store, least_odd, sample
 
-SUSPECT_SHARE = 0.01  # of the stored readings, which are dropped where the readings may hold anomalies
-MAX_STORED = 2000
+# The shares of the stored readings that are dropped, where the readings may hold anomalies.
+SUSPECT_SHARE = 0.01  # those with the longest steps
+FARTHEST_SHARE = 0.003  # and those farthest from the usual, since a few repeats of one fault step onto each other
 
 _READINGS_AT_A_TIME = 2**15
 
@@ -19,13 +24,15 @@ class SingleView:
     """The stored readings of one series. A reading's score is the length of the chain's step from it.
 
     Attributes:
-        points: `(M, 2 C)`, their deviations and then their jumps.
+        relations: Those between the C columns.
+        points: `(M, 2 C + K)`, the readings' deviations, their jumps and their mismatches.
         seconds: `(M,)`, their times.
         reach: Readings that are no further apart in time are not compared.
         bandwidth: Of the Gaussian kernel.
         usual: The median length of a step. It grows with the number of columns, and says nothing of a reading.
     """
 
+    relations: Relations
     points: np.ndarray
     seconds: np.ndarray
     reach: float
@@ -33,10 +40,11 @@ class SingleView:
     usual: float
 
     @staticmethod
-    def fit(deviations: Deviations, reach: float, device: torch.device, *, novelty: bool) -> "SingleView":
+    def fit(deviations: Deviations, reach: float, device: torch.device, *, most: int, novelty: bool) -> "SingleView":
         has_value = ~np.isnan(deviations.values).all(1)
-        stored = sample(np.flatnonzero(has_value), MAX_STORED)
-        rows = _rows_of(deviations, stored)
+        stored = sample(np.flatnonzero(has_value), most)
+        relations = Relations.fit(deviations.values[stored])
+        rows = _rows_of(deviations, relations, stored)
         points = np.nan_to_num(rows)  # a missing value is stored as the usual one
         seconds = deviations.seconds[stored]
 
@@ -44,9 +52,18 @@ class SingleView:
         bandwidth = store.bandwidth()
         steps = store.expected(Rows(rows, seconds - reach, seconds + reach), bandwidth) - rows
         lengths = np.sqrt(np.nansum(np.square(steps), axis=1))
-        kept = least_odd(lengths, 0 if novelty else SUSPECT_SHARE)
+        kept = np.ones(len(points), bool)
+        if not novelty:
+            kept = least_odd(lengths, SUSPECT_SHARE) & least_odd(np.linalg.norm(points, axis=1), FARTHEST_SHARE)
         usual = float(np.median(lengths))
-        return SingleView(points=points[kept], seconds=seconds[kept], reach=reach, bandwidth=bandwidth, usual=usual)
+        return SingleView(
+            relations=relations,
+            points=points[kept],
+            seconds=seconds[kept],
+            reach=reach,
+            bandwidth=bandwidth,
+            usual=usual,
+        )
 
     def assess(self, deviations: Deviations, device: torch.device) -> tuple[np.ndarray, np.ndarray]:
         """Return the `(T,)` lengths of the steps beyond the usual one, and their `(T, C)` squares by column."""
@@ -54,12 +71,19 @@ class SingleView:
         squares = np.empty_like(deviations.values)
         for start in range(0, len(squares), _READINGS_AT_A_TIME):
             batch = slice(start, start + _READINGS_AT_A_TIME)
-            rows = _rows_of(deviations, batch)
+            rows = _rows_of(deviations, self.relations, batch)
             seconds = deviations.seconds[batch]
             steps = store.expected(Rows(rows, seconds - self.reach, seconds + self.reach), self.bandwidth) - rows
-            squares[batch] = np.nansum(np.square(steps).reshape(len(rows), 2, -1), axis=1)
+            squares[batch] = self._by_column(np.nan_to_num(np.square(steps)))
         return np.maximum(np.sqrt(squares.sum(1)) - self.usual, 0), squares
 
+    def _by_column(self, squares: np.ndarray) -> np.ndarray:
+        count = len(self.relations.weights)
+        totals = squares[:, :count] + squares[:, count : 2 * count]
+        totals[:, self.relations.columns] += squares[:, 2 * count :]
+        return totals
 
-def _rows_of(deviations: Deviations, index: np.ndarray | slice) -> np.ndarray:
-    return np.hstack([deviations.values[index], deviations.jumps[index]])
+
+def _rows_of(deviations: Deviations, relations: Relations, index: np.ndarray | slice) -> np.ndarray:
+    values = deviations.values[index]
+    return np.hstack([values, deviations.jumps[index], relations.mismatches(values)])

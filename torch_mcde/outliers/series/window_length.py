@@ -37,7 +37,8 @@ def longest_window(track: Track) -> int:
 
 def _window_of(track: Track) -> int:
     """Take twice the root of the length, so that windows and their number grow alike, or a period if that is more."""
-    count, columns = track.values.shape
+    count = len(np.unique(track.seconds))
+    columns = track.values.shape[1]
     longest = min(longest_window(track) // 2, LONGEST, max(_MOST_VALUES // columns, _LONG_ENOUGH))
     window = max(math.isqrt(4 * count), period_of(track, longest) or 0)
     return max(min(window, longest), SHORTEST)

@@ -12,7 +12,6 @@ from torch_mcde.outliers.series.store import Rows, Store, least_odd, sample
 
 SUSPECT_SHARE = 0.1  # of the stored windows, which are dropped where the readings may hold anomalies
 MAX_JUMP = 5  # a window sees no more of a spike, which would otherwise make all its neighbours odd
-WINDOWS_PER_READING = 8  # so many of the windows that hold a reading are scored
 
 _MAX_STORED_VALUES = 2**22
 _LEAST_AFFORDABLE = 500  # windows, however wide
@@ -24,12 +23,12 @@ _LEAST_STEP = 0.01  # in spreads
 class Scale(NamedTuple):
     """What differs between long and short windows."""
 
-    max_stored: int
+    per_reading: int  # so many of the windows that hold a reading are scored
     unit_quantile: float  # of the stored windows' own steps, which counts as a score of 1
 
 
-LONG = Scale(max_stored=4000, unit_quantile=0.9)
-SHORT = Scale(max_stored=2000, unit_quantile=0.98)  # they are more, and so more of them are odd by chance
+LONG = Scale(per_reading=8, unit_quantile=0.9)
+SHORT = Scale(per_reading=4, unit_quantile=0.98)  # they are more, and so more of them are odd by chance
 
 
 class Codec(Protocol):
@@ -60,11 +59,17 @@ class Slots:
         tamed = deviations.local + deviations.jump_unit * deviations.jumps.clip(-MAX_JUMP, MAX_JUMP)
         self.values = self.grid.place(tamed)
         self.filled = np.stack([_interpolated(column) for column in self.values.T], axis=1)
+        self._known_before = np.concatenate([[0], (~np.isnan(self.values)).sum(1).cumsum()])
 
     def spans(self, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the times of the first and the last reading in each window."""
         first, last = self.grid.readings_within(starts, self.window)
         return self._seconds[first], self._seconds[last]
+
+    def known(self, starts: np.ndarray) -> np.ndarray:
+        """Return how many values each window has."""
+        counts: np.ndarray = self._known_before[starts + self.window] - self._known_before[starts]
+        return counts
 
     def batches(self, starts: np.ndarray) -> list[np.ndarray]:
         """Split the first slots of many windows, so that the memory of those that are cut is bounded."""
@@ -74,8 +79,7 @@ class Slots:
     def stored_starts(self, most: int) -> np.ndarray:
         """Return the first slots of at most so many windows that lack few values, and of fewer if they are wide."""
         starts = self.grid.window_starts(self.window, stride=1)
-        known_before = np.concatenate([[0], (~np.isnan(self.values)).sum(1).cumsum()])
-        known = known_before[starts + self.window] - known_before[starts]
+        known = self.known(starts)
         is_full = known >= _FULL_ENOUGH * np.median(known[known > 0])
         affordable = max(_MAX_STORED_VALUES // (self.window * self.values.shape[1]), _LEAST_AFFORDABLE)
         return sample(starts[is_full], min(most, affordable))
@@ -110,6 +114,8 @@ class WindowView:
         starts: `(M,)`, the first of each one's slots among those.
         first: `(M,)`, the time at which each begins.
         last: `(M,)`, the time at which each ends.
+        stride: The slots between two windows that are scored.
+        usual_known: The number of values that the median one has.
         bandwidth: Of the Gaussian kernel.
         unit: A step that is large, but still usual.
     """
@@ -119,21 +125,25 @@ class WindowView:
     starts: np.ndarray
     first: np.ndarray
     last: np.ndarray
+    stride: int = 1
+    usual_known: float = 1.0
     bandwidth: float = 1.0
     unit: float = 1.0
 
     @staticmethod
-    def fit(slots: Slots, scale: Scale, engine: Engine, *, novelty: bool) -> "WindowView":
+    def fit(slots: Slots, scale: Scale, engine: Engine, *, most: int, novelty: bool) -> "WindowView":
         """Store a sample of the windows, and score each of those against the others."""
-        starts = slots.stored_starts(scale.max_stored)
+        starts = slots.stored_starts(most)
         view = WindowView._storing(slots, starts)
         store = view.store(engine)
-        chain = _WindowChain(slots, store, store.bandwidth(), engine.codec)
+        usual_known = float(np.median(slots.known(starts)))
+        chain = _WindowChain(slots, store, store.bandwidth(), usual_known, engine.codec)
         steps = np.concatenate([_root_mean_square(chain.step(batch).squares) for batch in slots.batches(starts)])
         if not novelty:
             view = WindowView._storing(slots, starts[least_odd(steps, SUSPECT_SHARE)])
         unit = max(float(np.quantile(steps, scale.unit_quantile)), _LEAST_STEP)
-        return replace(view, bandwidth=chain.bandwidth, unit=unit)
+        stride = math.ceil(slots.window / scale.per_reading)
+        return replace(view, stride=stride, usual_known=usual_known, bandwidth=chain.bandwidth, unit=unit)
 
     @staticmethod
     def _storing(slots: Slots, starts: np.ndarray) -> "WindowView":
@@ -151,8 +161,8 @@ class WindowView:
 
     def assess(self, slots: Slots, engine: Engine) -> Stretches:
         """Score evenly spaced windows, and give each reading the mean of those that hold it."""
-        chain = _WindowChain(slots, self.store(engine), self.bandwidth, engine.codec)
-        starts = slots.grid.window_starts(self.window, math.ceil(self.window / WINDOWS_PER_READING))
+        chain = _WindowChain(slots, self.store(engine), self.bandwidth, self.usual_known, engine.codec)
+        starts = slots.grid.window_starts(self.window, self.stride)
         counts = np.zeros((slots.grid.size, 1))
         scores = np.zeros_like(counts)
         squares = np.zeros_like(slots.values)
@@ -171,7 +181,7 @@ class WindowView:
 
     def times_alike(self, slots: Slots, engine: Engine) -> np.ndarray:
         """Return `(T,)`, the time at each reading's place in the stored window that is nearest to the one around it."""
-        chain = _WindowChain(slots, self.store(engine), self.bandwidth, engine.codec)
+        chain = _WindowChain(slots, self.store(engine), self.bandwidth, self.usual_known, engine.codec)
         starts = slots.grid.window_starts(self.window, stride=self.window // 2)
         nearest = np.concatenate([chain.store.nearest(chain.queries(batch)) for batch in slots.batches(starts)])
 
@@ -191,6 +201,7 @@ class _WindowChain(NamedTuple):
     slots: Slots
     store: Store
     bandwidth: float
+    usual_known: float
     codec: Codec | None
 
     def queries(self, starts: np.ndarray) -> Rows:
@@ -208,7 +219,7 @@ class _WindowChain(NamedTuple):
 
         windows = cut(slots.values, starts, slots.window)
         shape = (len(starts), slots.window, -1)
-        known = np.maximum((~np.isnan(windows)).sum(1, keepdims=True), 1)
+        known = np.maximum(slots.known(starts), self.usual_known)[:, None]  # a few values must not speak for a window
         squares = np.nansum(np.square(expected - windows).reshape(shape), axis=1) / known
         return _Step(expected.reshape(shape), squares)
 
