@@ -12,6 +12,7 @@ class AlarmLevels:
     rates: list[float]  # rising, with the run's own among them
     thresholds: list[float | None]  # None where the calibration rows are too few for the rate
     first: np.ndarray  # (N,), the lowest level that flags each row, or len(rates) if none does
+    are_fitted_rows: bool  # then they are ranked among themselves
 
     def flagged(self, level: int) -> np.ndarray:
         """Return `(N,)`, True for the rows that this level flags."""

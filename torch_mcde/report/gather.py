@@ -18,10 +18,10 @@ from torch_mcde.report.details import Details
 from torch_mcde.report.findings import TOP_ROWS, Findings, RocCurve, RowMap, Summary, TopRow
 from torch_mcde.report.gather_details import (
     LISTED_COLUMNS,
-    LISTED_IMAGES,
     LISTED_ROWS,
     alarm_levels,
     details_of,
+    listed_count,
     listed_places,
 )
 from torch_mcde.report.gather_pictures import in_unit_range, with_images
@@ -197,15 +197,14 @@ def _viewable_images(x: Tensor) -> np.ndarray:
 def _details(
     detector: LatentAnomalyDetector, table: Table, result: Scores, calibration: Calibration, are_fitted_rows: bool
 ) -> Details:
-    are_images = table.values.ndim == 4
     levels = alarm_levels(calibration, result["score"], detector.alarm_rate, are_fitted_rows=are_fitted_rows)
-    places = listed_places(table, result, LISTED_IMAGES if are_images else LISTED_ROWS)
+    places = listed_places(table, result, listed_count(table))
     explanations = explanations_for(detector, table, places, LISTED_COLUMNS)
     stored = None
     if not are_fitted_rows:
         explanations, stored = _among_stored_rows(detector, table, explanations)
     details = details_of(table, result, levels, places, explanations, stored)
-    if are_images:
+    if table.values.ndim == 4:
         return with_images(details, table.values, detector.encoder, detector.device)
     return details
 

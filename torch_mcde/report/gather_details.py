@@ -18,6 +18,8 @@ from torch_mcde.tables.schema import MISSING, FeatureColumn, feature_columns
 LISTED_ROWS = 500  # the highest, and then up to half as many labelled anomalies
 LISTED_IMAGES = 48
 LISTED_COLUMNS = 20  # of a row, the oddest
+_LISTED_SMALL_IMAGES = 100
+_SMALL_IMAGE_SIDE = 64
 _NEIGHBORS = 3
 
 _RATE_STEPS = (1, 1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 9)  # within each power of ten
@@ -45,7 +47,7 @@ def alarm_levels(calibration: Calibration, scores: Tensor, alarm_rate: float, *,
                 flags = calibration.flags(scores, rate)
             thresholds.append(threshold if math.isfinite(threshold) else None)
             first -= flags.cpu().numpy()  # a row that is flagged stays so at every higher rate
-    return AlarmLevels(rates=rates, thresholds=thresholds, first=first)
+    return AlarmLevels(rates=rates, thresholds=thresholds, first=first, are_fitted_rows=are_fitted_rows)
 
 
 def rates_around(alarm_rate: float, calibration_rows: int) -> list[float]:
@@ -58,14 +60,24 @@ def rates_around(alarm_rate: float, calibration_rows: int) -> list[float]:
 # The rows
 
 
+def listed_count(table: Table) -> int:
+    """Return how many of the highest rows to list, so that the page stays small."""
+    if table.values.ndim != 4:
+        return LISTED_ROWS
+    is_small = max(table.values.shape[2:]) <= _SMALL_IMAGE_SIDE
+    return _LISTED_SMALL_IMAGES if is_small else LISTED_IMAGES
+
+
 def listed_places(table: Table, result: Scores, count: int = LISTED_ROWS) -> list[int]:
-    """Return the places of the `count` highest rows, and then of the highest labelled anomalies below them."""
+    """Return the places of the `count` highest rows, and of some labelled anomalies below them, the missed first."""
     falling = result["score"].argsort(descending=True, stable=True)
-    places = falling[:count].tolist()
-    if table.labels is not None:
-        lower = falling[count:]
-        places += lower[table.labels[lower] == 1][: count // 2].tolist()
-    return places
+    if table.labels is None:
+        return falling[:count].tolist()
+    lower = falling[count:]
+    anomalies = lower[table.labels[lower] == 1]
+    missed_first = result["anomaly"][anomalies].int().argsort(stable=True)
+    chosen = missed_first[: count // 2].sort().values
+    return falling[:count].tolist() + anomalies[chosen].tolist()
 
 
 def details_of(

@@ -14,6 +14,7 @@ from torch_mcde.report.overlays import Overlays, as_picture
 from torch_mcde.tables.photographs import Photographs
 
 _THUMBNAIL = (256, 256)
+_NEIGHBOR_THUMBNAIL = (96, 96)
 _BATCH_SIZE = 16
 _USUAL_ERRORS = 0.9  # the share of the listed images' pixels that stay clear
 _ALARMING_ERRORS = 0.999  # and the share that are less than red
@@ -22,7 +23,7 @@ _TINY = 1e-30  # stands in for a divisor of zero
 
 def with_photographs(details: Details, images: Photographs | Tensor, maps: list[Tensor], overlays: Overlays) -> Details:
     """Add the listed images, each also under a backbone's map."""
-    pictures = {row.place: _thumbnail(images[row.place]) for row in details.rows}
+    pictures = {row.place: _thumbnail(images[row.place], _THUMBNAIL) for row in details.rows}
     tinted = {place: overlays.draw(picture, maps[place].numpy()) for place, picture in pictures.items()}
     return replace(details, images=_arrays(pictures), overlays=_arrays(tinted))
 
@@ -33,7 +34,10 @@ def with_images(details: Details, images: Tensor, encoder: nn.Module, device: to
     nearby = [other.place for row in details.rows for other in row.neighbors if other.place is not None]
     places = sorted({*listed, *nearby})
     scaled = in_unit_range(images[places])
-    pictures = {place: _thumbnail(pixels) for place, pixels in zip(places, scaled, strict=True)}
+    pictures = {
+        place: _thumbnail(pixels, _THUMBNAIL if place in listed else _NEIGHBOR_THUMBNAIL)
+        for place, pixels in zip(places, scaled, strict=True)
+    }
     if not isinstance(encoder, Autoencoder):
         return replace(details, images=_arrays(pictures))
 
@@ -49,9 +53,9 @@ def in_unit_range(images: Tensor) -> Tensor:
     return (images - images.min()).float() / (images.max() - images.min()).clamp_min(_TINY)
 
 
-def _thumbnail(pixels: Tensor) -> Image.Image:
+def _thumbnail(pixels: Tensor, size: tuple[int, int]) -> Image.Image:
     picture = as_picture(pixels)
-    picture.thumbnail(_THUMBNAIL)
+    picture.thumbnail(size)
     return picture
 
 

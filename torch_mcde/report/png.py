@@ -1,6 +1,5 @@
 """report.png: the scores, a map of the rows and the ROC curve above, and the top rows below."""
 
-import math
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
 from torch_mcde.report.findings import TOP_ROWS, Findings, RocCurve, RowMap, Summary, TopRow
+from torch_mcde.report.histogram import BINS, MANY_ROWS, histogram_limit
 from torch_mcde.report.text import one_line
 
 _STYLE: dict[Any, Any] = {
@@ -22,11 +22,6 @@ _STYLE: dict[Any, Any] = {
 }
 _UNFLAGGED_COLOR = "#4c78a8"
 _FLAGGED_COLOR = "#d1495b"
-_MANY_ROWS = 200  # above this, counts get a log scale and markers shrink
-
-_BINS = 50
-_BULK_SHARE = 0.98  # of the scores, which the histogram always shows in their own bars
-_TAIL_LENGTH = 3  # how far it goes on beyond those and the threshold, in multiples of their range
 _LOG_FLOOR = 0.7  # below 1, so that a bar of one row shows
 
 # The characters that fit in each place.
@@ -79,12 +74,12 @@ def _draw(findings: Findings) -> Figure:
 
 
 def _draw_histogram(axes: Axes, scores: np.ndarray, flagged: np.ndarray, threshold: float | None) -> None:
-    limit = _histogram_limit(scores, threshold)
+    limit = histogram_limit(scores, threshold)
     shown = np.minimum(scores, limit)
-    log_scale = len(scores) > _MANY_ROWS
+    log_scale = len(scores) > MANY_ROWS
     axes.hist(
         [shown[~flagged], shown[flagged]],
-        _BINS,
+        BINS,
         stacked=True,
         color=[_UNFLAGGED_COLOR, _FLAGGED_COLOR],
         label=["not flagged", "flagged"],
@@ -101,25 +96,13 @@ def _draw_histogram(axes: Axes, scores: np.ndarray, flagged: np.ndarray, thresho
     axes.legend(loc="upper right", frameon=False)
 
 
-def _histogram_limit(scores: np.ndarray, threshold: float | None) -> float:
-    """Return the score at which the histogram ends, so that one wild score does not squeeze the rest."""
-    rising = np.sort(scores)
-    median = rising[len(scores) // 2]
-    bulk_end = rising[int(_BULK_SHARE * (len(scores) - 1))]
-    if threshold is not None:
-        bulk_end = max(bulk_end, threshold)
-    if bulk_end <= median:  # the scores are mostly equal, so only the wild ones have a range
-        return math.inf
-    return bulk_end + _TAIL_LENGTH * (bulk_end - rising[0])
-
-
 def _draw_map(axes: Axes, row_map: RowMap, summary: Summary) -> None:
     if row_map.has_one_column:
         axes.set(title="Score by value", xlabel="standardised value", ylabel="score")
     else:
         title = "Map of the latents" if row_map.shows_latents else "Map of the rows"
         axes.set(title=title, xlabel="principal component 1", ylabel="principal component 2")
-    size = 3 if len(row_map.points) > _MANY_ROWS else 6
+    size = 3 if len(row_map.points) > MANY_ROWS else 6
     others = row_map.points[~row_map.flagged]
     flagged = row_map.points[row_map.flagged]
     axes.plot(others[:, 0], others[:, 1], "o", color=_UNFLAGGED_COLOR, markersize=size, alpha=0.5, markeredgewidth=0)

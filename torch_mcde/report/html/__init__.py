@@ -1,26 +1,14 @@
-"""report.html: one file that works offline."""
+"""report.html: one file that works offline.
 
-from pathlib import Path
+`page` fills the Jinja `templates/` with the summary, and puts into them the style, the scripts of `assets/`,
+plotly.js and the data that those scripts show. That data comes from `levels`, `charts`, `listing`, `timeline` and
+`events`.
 
-import jinja2
+The scripts decide nothing. Each row comes with the first level of the alarm rate that flags it, and each count
+comes for every level. Users' text reaches the page only through Jinja's escaping or as a text node, and never
+reaches Plotly, which has a markup of its own.
+"""
 
-from torch_mcde.report.findings import Findings
-from torch_mcde.report.text import describe
+from torch_mcde.report.html.page import is_report, save_html
 
-_MARK = b'<meta name="generator" content="torch-mcde">'
-_HEAD_BYTES = 500  # within which a page has that mark
-
-
-def save_html(findings: Findings, path: Path) -> None:
-    """Write the page."""
-    templates = jinja2.Environment(loader=jinja2.PackageLoader(__name__), autoescape=True)
-    page = templates.get_template("report.html").render(summary=describe(findings.summary))
-    path.write_text(page, encoding="utf-8", errors="backslashreplace")
-
-
-def is_report(path: Path) -> bool:
-    """Say whether `save_html` wrote this file."""
-    if not path.is_file():
-        return False
-    with path.open("rb") as file:
-        return _MARK in file.read(_HEAD_BYTES)
+__all__ = ["is_report", "save_html"]

@@ -1,0 +1,23 @@
+"""The range of the scores' histogram, which the picture and the page share."""
+
+import math
+
+import numpy as np
+
+BINS = 50
+MANY_ROWS = 200  # above this, counts get a log scale and markers shrink
+
+_BULK_SHARE = 0.98  # of the scores, which the histogram always shows in their own bars
+_TAIL_LENGTH = 3  # how far it goes on beyond those and the threshold, in multiples of their range
+
+
+def histogram_limit(scores: np.ndarray, threshold: float | None) -> float:
+    """Return the score at which the histogram ends, so that one wild score does not squeeze the rest."""
+    rising = np.sort(scores)
+    median = rising[len(scores) // 2]
+    bulk_end = rising[int(_BULK_SHARE * (len(scores) - 1))]
+    if threshold is not None:
+        bulk_end = max(bulk_end, threshold)
+    if bulk_end <= median:  # the scores are mostly equal, so only the wild ones have a range
+        return math.inf
+    return bulk_end + _TAIL_LENGTH * (bulk_end - rising[0])

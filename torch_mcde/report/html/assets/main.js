@@ -1,0 +1,10 @@
+// Starts what needs no Plotly, so that it shows while Plotly loads.
+"use strict";
+
+const page = {};
+page.control = new Control();
+page.dialog = new RowDialog(page.control);
+page.listing = new Listing(page.control, page.dialog);
+if (report.anomalies !== null) {
+  showOutcomes(page.control, page.listing);
+}

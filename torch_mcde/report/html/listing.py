@@ -1,0 +1,66 @@
+"""The data of the table and the gallery of rows."""
+
+from typing import Any
+
+import numpy as np
+
+from torch_mcde.report.details import Details, ListedRow, Neighbor
+from torch_mcde.report.findings import Findings
+from torch_mcde.report.html.packing import picture_url
+from torch_mcde.report.html.wording import clipped, score
+
+# These bound the page's size.
+_ID_COLUMNS = 6
+_TEXT_LENGTH = 1000  # of the first id, which in a run on text is the text
+_CELL_LENGTH = 200
+
+
+def listing_data(findings: Findings, details: Details) -> dict[str, Any]:
+    """Return the listed rows. Their ids and cells name their columns by position."""
+    id_names = list(details.rows[0].ids)
+    columns = [column.name for column in details.columns if column.is_scored]
+    positions = {name: position for position, name in enumerate(columns)}
+    scores = findings.scores[[row.place for row in details.rows]]
+    ranks = len(findings.scores) - np.searchsorted(np.sort(findings.scores), scores, side="right") + 1
+    return {
+        "idColumns": id_names[:_ID_COLUMNS],
+        "moreIdColumns": len(id_names[_ID_COLUMNS:]),
+        "columns": columns if any(row.cells for row in details.rows) else [],
+        "rows": [
+            _row(row, details, positions) | {"score": score(value), "rank": rank}
+            for row, value, rank in zip(details.rows, scores.tolist(), ranks.tolist(), strict=True)
+        ],
+        "images": {place: picture_url(pixels) for place, pixels in details.images.items()},
+        "overlays": {place: picture_url(pixels) for place, pixels in details.overlays.items()},
+    }
+
+
+def _row(row: ListedRow, details: Details, positions: dict[str, int]) -> dict[str, Any]:
+    ids = list(row.ids.values())[:_ID_COLUMNS]
+    cells = [  # as lists, since their keys would outweigh them; `readCell` in row.js names the parts
+        [positions[cell.column], _cell(cell.value), cell.number, _cell(cell.expected), round(cell.share, 6)]
+        for cell in row.cells
+    ]
+    return {
+        "place": row.place,
+        "row": row.row,
+        "ids": [*(clipped(text, _TEXT_LENGTH) for text in ids[:1]), *map(_cell, ids[1:])],
+        "pValue": f"{row.p_value:.3g}",
+        "isAnomaly": None if details.labels is None else bool(details.labels[row.place]),
+        "firstLevel": int(details.alarm_levels.first[row.place]),
+        "cells": cells,
+        "neighbors": [_neighbor(neighbor) for neighbor in row.neighbors],
+    }
+
+
+def _neighbor(neighbor: Neighbor) -> dict[str, Any]:
+    return {
+        "place": neighbor.place,
+        "row": neighbor.row,
+        "name": None if neighbor.name is None else _cell(neighbor.name),
+        "values": [_cell(value) for value in neighbor.values],
+    }
+
+
+def _cell(text: str) -> str:
+    return clipped(text, _CELL_LENGTH)
