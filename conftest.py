@@ -22,6 +22,7 @@ if os.environ.get("PYTEST_XDIST_WORKER"):
 
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="the device that tests put their tensors on")
+    parser.addoption("--require-browser", action="store_true", help="fail, and do not skip, where Chromium is missing")
     parser.addoption(
         "--all-compiled", action="store_true", help="compile KeOps and Numba for all 24 kernel and metric pairs"
     )

@@ -63,7 +63,8 @@ class ColumnUse:
 
     name: str
     use: str
-    is_scored: bool
+    is_scored: bool = False
+    gaps: int = 0  # in a column of numbers
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -13,7 +13,7 @@ from torch_mcde.outliers.explanations import Explanation
 from torch_mcde.report.details import AlarmLevels, Cell, ColumnUse, Details, ListedRow, Neighbor
 from torch_mcde.report.reasons import expected_value, own_value
 from torch_mcde.tables import Table
-from torch_mcde.tables.schema import MISSING, FeatureColumn, feature_columns
+from torch_mcde.tables.schema import FeatureColumn, feature_columns
 
 LISTED_ROWS = 500  # the highest, and then up to half as many labelled anomalies
 LISTED_IMAGES = 48
@@ -165,27 +165,25 @@ def _values(table: Table, place: int, columns: list[FeatureColumn]) -> list[str]
 def _column_uses(table: Table, features: list[FeatureColumn]) -> list[ColumnUse]:
     if table.schema is None or "image" in table.schema:
         return []
-    scored = [ColumnUse(name=column.name, use=_use_of(column, table), is_scored=True) for column in features]
-    copied = [ColumnUse(name=name, use="Not scored; copied to the results", is_scored=False) for name in table.ids]
-    unused = [
-        ColumnUse(name=name, use="Not scored: the label, or empty", is_scored=False) for name in table.schema["unused"]
-    ]
+    scored = [_scored_column(column, table) for column in features]
+    copied = [ColumnUse(name=name, use="Not scored, but copied to the results") for name in table.ids]
+    unused = [ColumnUse(name=name, use="Not scored: the label, or empty") for name in table.schema["unused"]]
     return [*scored, *copied, *unused]
 
 
-def _use_of(column: FeatureColumn, table: Table) -> str:
-    unknown = list(table.unknown_cells.get(column.name, {}).values())
-    if column.categories is not None:
-        use = f"Categories: {len(column.categories):,}"
-        return f"{use}; cells in none of them: {len(unknown):,}" if unknown else use
+def _scored_column(column: FeatureColumn, table: Table) -> ColumnUse:
+    unknown = len(table.unknown_cells.get(column.name, {}))
+    if column.categories is None:
+        return ColumnUse(name=column.name, use=_kind_of_numbers(column), is_scored=True, gaps=unknown)
+    use = f"Categories ({len(column.categories):,})"
+    if unknown:
+        use += f", and cells in none of them ({unknown:,})"
+    return ColumnUse(name=column.name, use=use, is_scored=True)
 
+
+def _kind_of_numbers(column: FeatureColumn) -> str:
     if column.yes_or_no:
-        use = "Yes or no"
-    elif column.is_clock:
-        use = "Durations"
-    elif column.unit:
-        use = f"Numbers, in {column.unit}"
-    else:
-        use = "Numbers"
-    gaps = unknown.count(MISSING)
-    return f"{use}; gaps filled with the fitted median: {gaps:,}" if gaps else use
+        return "Yes or no"
+    if column.is_clock:
+        return "Durations"
+    return f"Numbers in {column.unit}" if column.unit else "Numbers"

@@ -73,6 +73,7 @@ def _timeline(verdict: Verdict, flags: np.ndarray) -> Timeline:
             places=places,
             values=readings.values[places],
             expected=verdict.assessment.expected[places],
+            contributions=verdict.assessment.contributions[places],
             gaps=verdict.gaps(number),
         )
         for number, (name, places) in enumerate(zip(readings.names, readings.places, strict=True))

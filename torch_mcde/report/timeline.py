@@ -23,6 +23,7 @@ class Series:
     places: np.ndarray  # (T,), each reading's place in `Findings.scores`
     values: np.ndarray  # (T, C), in the user's units, for `Timeline.columns`; NaN for a missing cell
     expected: np.ndarray  # (T, C), what similar stretches of the series hold instead
+    contributions: np.ndarray  # (T, C), each column's part in the deviation
     gaps: np.ndarray  # (G,), the rising indices of the readings that follow a gap in time
 
 
