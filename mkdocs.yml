@@ -19,6 +19,7 @@ nav:
       - Defects in photographs: images.md
       - Odd lines in text: text.md
       - The command: command.md
+      - The report: report.md
       - Files: files.md
       - Examples: examples.md # made by scripts/docs_hooks.py
   - Reference:

@@ -127,7 +127,8 @@ def test_the_control_gives_what_the_flag_gives(page, table):
         "not flagged": 200 - flagged,
         "flagged": flagged,
     }
-    assert [len(points["x"]) for points in traces(page, "#map")] == [200 - flagged, flagged, 4]
+    missed = 4 - summary["anomalies_caught"]
+    assert [len(points["x"]) for points in traces(page, "#map")] == [200 - flagged, flagged, missed]
     _, curve, dot = traces(page, "#precision")
     precision, recall, _ = precision_recall_curve(result["label"], result["score"])
     np.testing.assert_allclose([curve["x"], curve["y"]], [recall[::-1], precision[::-1]], atol=1e-5)

@@ -30,8 +30,8 @@ from torch_mcde.tables import Table
 
 _SUMMARY_ROWS = 5  # the highest rows that the summary names
 _MAX_EXPLAINED_ROWS = 2000
-_SAMPLED_ROWS = 3000  # on the map
-_MAX_MAPPED_FLAGS = 3000  # the highest flagged rows, which it shows besides
+_SAMPLED_ROWS = 4000  # on the map
+_MAX_MAPPED_FLAGS = 1000  # the highest flagged rows, which it shows besides
 _MAP_BATCH_SIZE = 256
 _PCA_RANK = 6  # a randomised PCA finds two components well only if it looks for a few more
 

@@ -5,7 +5,7 @@ const MANY_POINTS = 500; // above this, the map's markers shrink
 const LOG_FLOOR = 0.7; // below 1, so that a bar of one row shows
 
 function drawHistogram(control) {
-  const { edges, totals, flagged, isLog } = report.histogram;
+  const { edges, totals, flagged, isCut, isLog } = report.histogram;
   const flaggedCounts = flagged[control.level];
   const otherCounts = totals.map((total, bar) => total - flaggedCounts[bar]);
   const centres = totals.map((_, bar) => (edges[bar] + edges[bar + 1]) / 2);
@@ -19,8 +19,9 @@ function drawHistogram(control) {
   });
 
   const shapes = [];
-  if (control.figures.threshold !== null) {
-    const x = Math.min(control.figures.threshold, edges.at(-1));
+  const { threshold } = control.figures;
+  if (threshold !== null) {
+    const x = isCut ? Math.min(threshold, edges.at(-1)) : threshold; // the last bar holds all higher scores
     shapes.push({ type: "line", x0: x, x1: x, yref: "paper", y0: 0, y1: 1, line: THRESHOLD_LINE });
   }
   const logRange = [Math.log10(LOG_FLOOR), Math.log10(1.2 * Math.max(...totals))];
@@ -51,12 +52,12 @@ class RowMap {
   #draw(control) {
     const flagged = indicesWhere(this.#x, (index) => control.flags(this.#firstLevels[index]));
     const others = indicesWhere(this.#x, (index) => !control.flags(this.#firstLevels[index]));
-    const labelled = indicesWhere(this.#x, (index) => this.#labels[index]);
-    const size = this.#x.length > MANY_POINTS ? 4 : 6;
+    const missed = others.filter((index) => this.#labels[index]);
+    const sizeOf = (points) => (points.length > MANY_POINTS ? 4 : 6);
     const traces = [
-      this.#points("not flagged", others, { color: COLORS.plain, size, opacity: 0.55 }),
-      this.#points("flagged", flagged, { color: COLORS.alarm, size: size + 2 }),
-      this.#points("labelled anomaly", labelled, { color: COLORS.label, size: size + 7, symbol: "circle-open" }),
+      this.#points("not flagged", others, { color: COLORS.plain, size: sizeOf(others), opacity: 0.55 }),
+      this.#points("flagged", flagged, { color: COLORS.alarm, size: sizeOf(flagged) }),
+      this.#points("missed", missed, { color: COLORS.label, size: 11, symbol: "circle-open" }),
     ];
     const titles = report.map.hasOneColumn
       ? ["standardised value", "score"]

@@ -201,7 +201,7 @@ class Timeline {
       notes.push(`This view marks ${formatCount(marked)} of the series' ${total}, the highest first.`);
     }
     if (held < length) {
-      const kept = "the extremes of each stretch, the highest scores, and those around the highest events";
+      const kept = "the extremes of each stretch, the highest scores, and some around the highest events";
       notes.push(`The lines go through ${formatCount(held)} of ${countOf(length, "reading")}: ${kept}.`);
     }
     if (labelled && labelled.spans.length < labelled.count) {
