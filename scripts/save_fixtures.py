@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from datetime import datetime, timedelta
 from pathlib import Path
 
 import torch
@@ -78,6 +79,32 @@ def save_image_detectors() -> None:
         torch.save({"q": new_images, "output": detector.score(new_images)}, FOLDER / "images" / f"{name}.results")
 
 
+def save_series_run() -> None:
+    """Save a run on two series with a daily cycle, and its scores of later readings."""
+    folder = FOLDER / "series"
+    folder.mkdir()
+    generator = torch.Generator().manual_seed(0)
+    lines = []
+    for step in range(4 * 28):
+        time = datetime(2024, 3, 4) + timedelta(hours=6 * step)
+        for pump, level in (("a", 10), ("b", 50)):
+            shared, own = torch.randn(2, generator=generator).tolist()
+            heat = level + 3 * (step % 4) + shared
+            lines.append(f"{time:%d/%m/%Y %H:%M},{pump},{heat:.2f},{2 * heat + 0.2 * own:.2f}\n")
+    header = "time,pump,heat,flow\n"
+    (folder / "fitted.csv").write_text(header + "".join(lines[:-20]))
+    (folder / "later.csv").write_text(header + "".join(lines[-20:]))
+
+    command = [sys.executable, "-m", "torch_mcde", "detect"]
+    flags = ["--time", "time", "--series", "pump", "--alarm-rate", "0.1"]
+    subprocess.run([*command, "fitted.csv", *flags, "--out", "run"], cwd=folder, check=True)
+    subprocess.run([*command, "later.csv", "--run", "run", "--out", "later"], cwd=folder, check=True)
+    for report in folder.glob("*/report.*"):
+        report.unlink()
+    config = folder / "run" / "config.yaml"
+    config.write_text(config.read_text().replace(f"{folder.resolve()}/", ""))
+
+
 @torch.no_grad()
 def main() -> None:
     FOLDER.mkdir(parents=True)  # fails if it exists: saved files are never replaced
@@ -88,6 +115,7 @@ def main() -> None:
     for encoder in ("none", "mlp"):
         save_run(table, encoder)
     save_image_detectors()
+    save_series_run()
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ from torch import nn
 from torch.testing import assert_close
 
 from torch_mcde import MCDEDensity, OutlierScorer
+from torch_mcde.cli import main
 from torch_mcde.lightning import Autoencoder, LatentAnomalyDetector
 from torch_mcde.state import FORMAT_VERSION
 
@@ -74,6 +75,16 @@ def test_checkpoints_for_images(path):
     saved = torch.load(path.with_suffix(".results"), weights_only=True)
     detector = LatentAnomalyDetector.load_from_checkpoint(path, weights_only=True, **modules[path.stem])
     assert_close(detector.score(saved["q"]), saved["output"], rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize("folder", sorted(STORED.glob("*/series")), ids=name)
+def test_runs_on_series(folder, tmp_path):
+    assert main(["detect", str(folder / "later.csv"), "--run", str(folder / "run"), "--out", str(tmp_path)]) == 0
+    for file in ("scores.csv", "events.csv"):
+        found, saved = (
+            pd.read_csv(run / file).drop(columns="reason", errors="ignore") for run in (tmp_path, folder / "later")
+        )
+        pd.testing.assert_frame_equal(found, saved, atol=1e-3)
 
 
 def test_a_released_state_whose_parameters_were_replaced_gets_a_new_normaliser():
