@@ -90,6 +90,11 @@ def test_other_numbers_and_times_of_one_day_have_no_calendar(cells, wanted):
     assert (times.kind, times.seconds.tolist()) == ("number", wanted)
 
 
+def test_a_spreadsheets_days_are_known_by_their_minutes_under_any_name():
+    assert read(["45363.3333333333", "45363.375"]).seconds[0] == pd.Timestamp("2024-03-12 08:00").timestamp()
+    assert read(["45363.1", "45363.2"]).kind == "number"
+
+
 def test_an_ambiguous_day_and_month_is_refused_until_it_is_settled():
     cells = ["01/01/2024", "01/02/2024"]
     with pytest.raises(ValueError, match=r"01/02/2024 may be 1 February 2024 or 2 January 2024.*--date-order dmy"):

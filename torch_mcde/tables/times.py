@@ -102,10 +102,16 @@ def _from_numbers(name: str, numbers: np.ndarray) -> Times:
         seconds = numbers / per_second
         if _lie_within(seconds, _UNIX_SECONDS):
             return Times(seconds=seconds, offsets=offsets, kind="zoned", wording=f"Unix times in {unit}")
-    if suggests_dates(name) and _lie_within(numbers, _SERIAL_DAYS):
+    if _lie_within(numbers, _SERIAL_DAYS) and (suggests_dates(name) or _are_minutes_in_days(numbers)):
         seconds = ((numbers - _SERIAL_DAY_OF_1970) * DAY).round()  # a spreadsheet writes too few digits for less
         return Times(seconds=seconds, offsets=offsets, kind="local", wording="a spreadsheet's day numbers")
     return Times(seconds=numbers, offsets=offsets, kind="number", wording="plain numbers, with no hour or weekday")
+
+
+def _are_minutes_in_days(numbers: np.ndarray) -> bool:
+    """Numbers such as 45363.3333 are days if all fall on whole minutes, and are not simply round."""
+    seconds = (numbers * DAY).round()
+    return bool((seconds % MINUTE == 0).all() and (numbers != numbers.round(3)).any())
 
 
 def _lie_within(numbers: np.ndarray, limits: tuple[float, float]) -> bool:
