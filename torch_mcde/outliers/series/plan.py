@@ -7,10 +7,14 @@ import numpy as np
 
 from torch_mcde.outliers.series.baseline import Baseline
 from torch_mcde.outliers.series.grid import Track
-from torch_mcde.outliers.series.store import sample
 from torch_mcde.outliers.series.window_length import SHORTEST, WINDOWS_PER_SERIES, choose_window, longest_window
 from torch_mcde.outliers.series.windows import Slots, cut
 from torch_mcde.tables.readings import Readings
+
+# The windows of one length that a series stores. A fit's time grows with their square, so many series share a total.
+MAX_STORED = 4000
+MIN_STORED = 1000
+STORED_BY_ALL = 100_000
 
 _TRAINING_WINDOWS = 16_000  # of all series together
 
@@ -49,12 +53,17 @@ class Plan:
         baselines = {name: Baseline.fit(track, window, has_dates=has_dates) for name, track in tracks.items()}
         return Plan(readings, window, tracks, baselines)
 
+    @property
+    def most_stored(self) -> int:
+        """How many windows of one length each series may store."""
+        return min(max(STORED_BY_ALL // len(self.tracks), MIN_STORED), MAX_STORED)
+
     def training_windows(self) -> np.ndarray:
-        """Return the `(N, window * C)` windows that a fit would store, for an autoencoder to train on."""
+        """Return a sample of the `(N, window * C)` long windows, for an autoencoder to train on."""
         windows = []
         for name, track in self.tracks.items():
             slots = Slots(self.baselines[name].deviations(track), self.window)
-            starts = sample(slots.stored_starts(), math.ceil(_TRAINING_WINDOWS / len(self.tracks)))
+            starts = slots.stored_starts(math.ceil(_TRAINING_WINDOWS / len(self.tracks)))
             windows.append(cut(slots.filled, starts, self.window))
         return np.concatenate(windows)
 

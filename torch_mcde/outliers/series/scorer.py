@@ -32,7 +32,8 @@ class SeriesScorer(Stored):
     What is usual for the hour and the weekday is taken off first, where the times show such a cycle. The chain then
     takes a step from long windows of what is left, from short ones and from each single reading, onto fitted ones that
     do not overlap them. A step is `Σ K(x, y) (y - x) / Σ K(x, y)`, with a Gaussian kernel. A reading's score is
-    `long + max(short - 1, 0) + single`, where the first two are the mean lengths of its windows' steps.
+    `min(long, 1) + log(max(long, 1)) + max(short - 1, 0) + single`. There `long` and `short` are the mean lengths of
+    the steps from the windows that hold it, in units of a large but usual step.
 
     Args:
         window: The number of readings in a long window. None chooses it from the readings.
@@ -106,15 +107,17 @@ class SeriesScorer(Stored):
             True
         """
         readings = read_readings(x, SeriesRequest(time=time, series=series, date_order=date_order))
-        self._warn_of(self.fit_plan(Plan.of(readings, self.window)))
+        self._warn_of(self.fit_plan(Plan.of(readings, self.window)), stacklevel=3)
         return self
 
     def fit_plan(self, plan: Plan, codec: Codec | None = None, *, progress: bool = False) -> Verdict:
         """Do `fit` for readings that are read and planned, and return their verdict. For the wrappers."""
         engine = Engine(self.packed_models.device, codec)
         models = {
-            name: SeriesModel.fit(plan.tracks[name], plan.baselines[name], engine, novelty=self.novelty)
-            for name in with_progress(plan.tracks, "fitting", "series", shown=progress)
+            name: SeriesModel.fit(
+                plan.tracks[name], plan.baselines[name], engine, most=plan.most_stored, novelty=self.novelty
+            )
+            for name in with_progress(plan.tracks, "fitting", "series", shown=progress and len(plan.tracks) > 1)
         }
         verdict = judge(plan.readings, models, engine, progress)
 
@@ -247,12 +250,12 @@ class SeriesScorer(Stored):
 
     def _verdict_on(self, q: Data) -> Verdict:
         verdict = self.judge(self.read(q))
-        self._warn_of(verdict)
+        self._warn_of(verdict, stacklevel=4)
         return verdict
 
-    def _warn_of(self, verdict: Verdict) -> None:
+    def _warn_of(self, verdict: Verdict, stacklevel: int) -> None:
         for doubt in notes.doubts(verdict, self.baselines()):
-            warnings.warn(doubt, stacklevel=3)
+            warnings.warn(doubt, stacklevel=stacklevel)
 
     def _scores(self, verdict: Verdict) -> Tensor:
         return verdict.scores().to(self.packed_models.device)
