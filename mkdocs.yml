@@ -16,6 +16,7 @@ nav:
       - The density as a layer: layer.md
       - Detecting anomalies: anomalies.md
       - The Lightning detector: lightning.md
+      - Readings over time: series.md
       - Defects in photographs: images.md
       - Odd lines in text: text.md
       - The command: command.md
