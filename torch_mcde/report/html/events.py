@@ -12,7 +12,6 @@ from torch_mcde.report.text import show_span
 from torch_mcde.report.timeline import Series, Timeline
 
 LISTED_EVENTS = 50  # the highest of each level
-_CONTEXT_WINDOWS = 2  # on each side of an event
 _NAME_LENGTH = 60
 
 
@@ -42,7 +41,7 @@ def events_data(timeline: Timeline, scores: np.ndarray, levels: AlarmLevels) -> 
 
 def context_of(series: Series, start: int, end: int, window: int) -> slice:
     """Return the readings that are shown with an event."""
-    margin = max(_CONTEXT_WINDOWS * window, (end - start) // 2)
+    margin = max(window, (end - start) // 2)
     return slice(max(start - margin, 0), min(end + margin + 1, len(series.times)))
 
 

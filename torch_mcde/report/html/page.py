@@ -20,6 +20,7 @@ from torch_mcde.report.html.wording import clipped, count, percent, score, unit_
 from torch_mcde.report.text import ALARM_RATE_OF_A_SERIES
 
 _PACKAGE = "torch_mcde.report.html"
+_STYLES = ("page", "buttons", "control", "tables", "rows", "timeline", "media")
 _SCRIPTS = ("common", "control", "row", "table", "gallery", "listing", "outcomes", "main")
 _SCRIPTS_AFTER_PLOTLY = ("plots", "charts", "events", "timeline", "main_plots")
 _MARK = b'<meta name="generator" content="torch-mcde">'
@@ -38,7 +39,7 @@ def save_html(findings: Findings, path: Path) -> None:
         details=details,
         data=_data(findings, details),
         alarm_rate_of_a_series=ALARM_RATE_OF_A_SERIES,
-        style=_asset("report.css"),
+        styles=[_asset(f"{name}.css") for name in _STYLES],
         scripts=scripts,
         script_hashes=[_sha256(script) for script in scripts],
     )

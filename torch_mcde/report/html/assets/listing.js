@@ -10,7 +10,9 @@ class Choices {
 
   constructor(node, labels, onChange) {
     this.#onChange = onChange;
-    this.#buttons = new Map(Object.entries(labels).map(([name, text]) => [name, button(() => this.choose(name), text)]));
+    this.#buttons = new Map(
+      Object.entries(labels).map(([name, text]) => [name, button(() => this.choose(name), text)]),
+    );
     node.append(...this.#buttons.values());
     this.#press(Object.keys(labels)[0]);
   }

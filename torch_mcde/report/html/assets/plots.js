@@ -4,6 +4,7 @@
 const pageStyle = getComputedStyle(document.documentElement);
 const COLOR_NAMES = ["plain", "expected", "alarm", "event", "label", "ink", "muted", "rule"];
 const COLORS = Object.fromEntries(COLOR_NAMES.map((name) => [name, pageStyle.getPropertyValue(`--${name}`)]));
+const LEGEND_ABOVE = { orientation: "h", traceorder: "normal", x: 0, y: 1, yanchor: "bottom" };
 const THRESHOLD_LINE = { color: COLORS.ink, width: 1.5, dash: "dash" };
 
 function axis(title, options = {}) {
@@ -22,7 +23,7 @@ function drawPlot(node, traces, layout) {
   const defaults = {
     font: { family: pageStyle.fontFamily, size: 12, color: COLORS.muted },
     margin: { t: 8, r: 12, b: 40, l: 48 },
-    legend: { orientation: "h", traceorder: "normal", x: 0, y: 1, yanchor: "bottom", itemclick: false, itemdoubleclick: false },
+    legend: { ...LEGEND_ABOVE, itemclick: false, itemdoubleclick: false }, // a click would hide flagged rows
     hovermode: "closest",
     dragmode: false,
   };

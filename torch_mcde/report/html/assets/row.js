@@ -111,8 +111,10 @@ class RowDialog {
     const table = element("table", {}, head, element("tbody", {}, ...lines));
 
     const notes = ["The share is a column's part in the difference from what was expected."];
-    if (row.neighbors.length) {
-      notes.push(`On the right are the nearest ${report.unit}s among those with low scores.`);
+    if (row.neighbors.length && report.timeline) {
+      notes.push("On the right is the reading at the same place in the most similar stretch.");
+    } else if (row.neighbors.length) {
+      notes.push("On the right are the nearest rows among those with low scores.");
     }
     if (row.cells.length < report.listing.columns.length) {
       notes.push(`These are the oddest ${row.cells.length} of ${formatCount(report.listing.columns.length)} columns.`);

@@ -36,7 +36,12 @@ class RowTable {
     this.#control = control;
     this.#dialog = dialog;
     this.#onSort = onSort;
-    this.#sortColumn = { heading: "Score", className: "number", key: (row) => -row.rank, content: (row) => [row.score] };
+    this.#sortColumn = {
+      heading: "Score",
+      className: "number",
+      key: (row) => -row.rank,
+      content: (row) => [row.score],
+    };
     this.#columns = [this.#rowColumn(), ...this.#idColumns(), this.#sortColumn, this.#outcomeColumn()];
     if (report.unit === "image") {
       this.#columns.push({ heading: "Image", className: "thumbnail", content: (row) => [picturesOf(row)] });
