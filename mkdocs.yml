@@ -18,9 +18,11 @@ nav:
       - Clusters from the chain: clusters.md
       - Detecting anomalies: anomalies.md
       - The Lightning detector: lightning.md
+      - Readings over time: series.md
       - Defects in photographs: images.md
       - Odd lines in text: text.md
       - The command: command.md
+      - The report: report.md
       - Files: files.md
       - Examples: examples.md # made by scripts/docs_hooks.py
   - Reference:

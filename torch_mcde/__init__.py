@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from torch_mcde.density import AdaptiveDensity, ChainClusters, MCDEDensity
     from torch_mcde.outliers import OutlierScorer
     from torch_mcde.outliers.excess import excess_scores
+    from torch_mcde.outliers.series.scorer import SeriesScorer
     from torch_mcde.state import NotFittedError
 
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "MCDEDensity",
     "NotFittedError",
     "OutlierScorer",
+    "SeriesScorer",
     "excess_scores",
     "functional",
     "thresholds",
@@ -29,6 +31,7 @@ _HOMES = {
     "MCDEDensity": "torch_mcde.density",
     "NotFittedError": "torch_mcde.state",
     "OutlierScorer": "torch_mcde.outliers",
+    "SeriesScorer": "torch_mcde.outliers.series.scorer",
     "excess_scores": "torch_mcde.outliers.excess",
 }
 

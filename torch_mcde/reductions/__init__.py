@@ -16,6 +16,7 @@ Beside it:
 - `small`: the short cut for a sum of few pairs.
 - `prepared`: Gaussian sums for a few queries at a time, with the points' side of the work done beforehand.
 - `grouped`: Gaussian sums over many groups of points, each in a frame of its own.
+- `spans`: the mean shift without the pairs that overlap in time, for queries that may lack values.
 - `blockwise`: higher derivatives, one block of rows at a time.
 - `distributed`: `shared`, which splits the work among processes.
 

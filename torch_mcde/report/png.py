@@ -1,6 +1,5 @@
 """report.png: the scores, a map of the rows and the ROC curve above, and the top rows below."""
 
-import math
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +10,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
-from torch_mcde.report.findings import TOP_ROWS, Findings, RocCurve, RowMap, TopRow
+from torch_mcde.report.findings import TOP_ROWS, Findings, RocCurve, RowMap, Summary, TopRow
+from torch_mcde.report.histogram import BINS, MANY_ROWS, histogram_limit
+from torch_mcde.report.png_timeline import draw_timeline, timeline_height
 from torch_mcde.report.text import one_line
 
 _STYLE: dict[Any, Any] = {
@@ -20,13 +21,8 @@ _STYLE: dict[Any, Any] = {
     "axes.spines.top": False,
     "axes.spines.right": False,
 }
-_NORMAL_COLOR = "#4c78a8"
+_UNFLAGGED_COLOR = "#4c78a8"
 _FLAGGED_COLOR = "#d1495b"
-_MANY_ROWS = 200  # above this, counts get a log scale and markers shrink
-
-_BINS = 50
-_BULK_SHARE = 0.98  # of the scores, which the histogram always shows in their own bars
-_TAIL_LENGTH = 3  # how far it goes on beyond those and the threshold, in multiples of their range
 _LOG_FLOOR = 0.7  # below 1, so that a bar of one row shows
 
 # The characters that fit in each place.
@@ -53,23 +49,26 @@ def save_png(findings: Findings, path: Path) -> None:
 
 def _draw(findings: Findings) -> Figure:
     summary = findings.summary
-    figure = Figure(figsize=(13, 7.5), layout="constrained")
+    heights = [4.3, 3.2] if findings.timeline is None else [timeline_height(findings.timeline), 2.6, 3.0]  # in inches
+    figure = Figure(figsize=(13, sum(heights)), layout="constrained")
     source = one_line(summary.source, _SOURCE_WIDTH)
     figure.suptitle(f"{source}: {summary.flagged:,} of {summary.rows:,} {summary.unit} flagged", size=15)
-    grid = figure.add_gridspec(2, height_ratios=[4, 3])
-    upper = figure.add_subfigure(grid[0])
-    lower = figure.add_subfigure(grid[1])
+    grid = figure.add_gridspec(len(heights), height_ratios=heights)
+    *top, upper, lower = (figure.add_subfigure(grid[place]) for place in range(len(heights)))
+    if top:
+        draw_timeline(top[0], findings, line_color=_UNFLAGGED_COLOR, flagged_color=_FLAGGED_COLOR)
 
     panel_count = 1 + (findings.row_map is not None) + (findings.roc_curve is not None)
     panels = iter(upper.subplots(1, panel_count, squeeze=False)[0])
     _draw_histogram(next(panels), findings.scores, findings.flagged, summary.threshold)
     if findings.row_map is not None:
-        _draw_map(next(panels), findings.row_map)
+        _draw_map(next(panels), findings.row_map, summary)
     if findings.roc_curve is not None:
         _draw_roc_curve(next(panels), findings.roc_curve, summary.auroc)
 
     if findings.top_rows[0].image is None:
-        _draw_top_rows(lower.subplots(), findings.top_rows)
+        title = "Peaks of the highest events" if summary.events else "Highest scores"
+        _draw_top_rows(lower.subplots(), findings.top_rows, title)
     else:
         _draw_top_images(lower, findings.top_rows)
     return figure
@@ -79,15 +78,15 @@ def _draw(findings: Findings) -> Figure:
 
 
 def _draw_histogram(axes: Axes, scores: np.ndarray, flagged: np.ndarray, threshold: float | None) -> None:
-    limit = _histogram_limit(scores, threshold)
+    limit = histogram_limit(scores, threshold)
     shown = np.minimum(scores, limit)
-    log_scale = len(scores) > _MANY_ROWS
+    log_scale = len(scores) > MANY_ROWS
     axes.hist(
         [shown[~flagged], shown[flagged]],
-        _BINS,
+        BINS,
         stacked=True,
-        color=[_NORMAL_COLOR, _FLAGGED_COLOR],
-        label=["normal", "flagged"],
+        color=[_UNFLAGGED_COLOR, _FLAGGED_COLOR],
+        label=["not flagged", "flagged"],
         log=log_scale,
     )
     axes.yaxis.set_major_formatter("{x:,g}")
@@ -101,33 +100,26 @@ def _draw_histogram(axes: Axes, scores: np.ndarray, flagged: np.ndarray, thresho
     axes.legend(loc="upper right", frameon=False)
 
 
-def _histogram_limit(scores: np.ndarray, threshold: float | None) -> float:
-    """Return the score at which the histogram ends, so that one wild score does not squeeze the rest."""
-    rising = np.sort(scores)
-    median = rising[len(scores) // 2]
-    bulk_end = rising[int(_BULK_SHARE * (len(scores) - 1))]
-    if threshold is not None:
-        bulk_end = max(bulk_end, threshold)
-    if bulk_end <= median:  # the scores are mostly equal, so only the wild ones have a range
-        return math.inf
-    return bulk_end + _TAIL_LENGTH * (bulk_end - rising[0])
-
-
-def _draw_map(axes: Axes, row_map: RowMap) -> None:
+def _draw_map(axes: Axes, row_map: RowMap, summary: Summary) -> None:
     if row_map.has_one_column:
         axes.set(title="Score by value", xlabel="standardised value", ylabel="score")
     else:
         title = "Map of the latents" if row_map.shows_latents else "Map of the rows"
         axes.set(title=title, xlabel="principal component 1", ylabel="principal component 2")
-    size = 3 if len(row_map.points) > _MANY_ROWS else 6
-    normal = row_map.points[~row_map.flagged]
+    size = 3 if len(row_map.points) > MANY_ROWS else 6
+    others = row_map.points[~row_map.flagged]
     flagged = row_map.points[row_map.flagged]
-    axes.plot(normal[:, 0], normal[:, 1], "o", color=_NORMAL_COLOR, markersize=size, alpha=0.5, markeredgewidth=0)
+    axes.plot(others[:, 0], others[:, 1], "o", color=_UNFLAGGED_COLOR, markersize=size, alpha=0.5, markeredgewidth=0)
     axes.plot(flagged[:, 0], flagged[:, 1], "o", color=_FLAGGED_COLOR, markersize=size)
+    if len(row_map.points) < summary.rows:
+        sample = f"{len(others):,} of {summary.rows - summary.flagged:,} others"
+        axes.set_xlabel(
+            f"{axes.get_xlabel()}\n(shows {len(flagged):,} of {summary.flagged:,} flagged rows, and {sample})"
+        )
 
 
 def _draw_roc_curve(axes: Axes, curve: RocCurve, auroc: float | None) -> None:
-    axes.plot(curve.false_positive_rate, curve.true_positive_rate, color=_NORMAL_COLOR)
+    axes.plot(curve.false_positive_rate, curve.true_positive_rate, color=_UNFLAGGED_COLOR)
     axes.plot([0, 1], [0, 1], ":", color="grey")
     axes.set(xlabel="share of normal rows flagged", ylabel="share of anomalies found")
     axes.set_title(f"ROC curve (AUROC {auroc:.3f})")
@@ -143,12 +135,12 @@ class _Column:
     cells: list[str]
 
 
-def _draw_top_rows(axes: Axes, rows: list[TopRow]) -> None:
+def _draw_top_rows(axes: Axes, rows: list[TopRow], title: str) -> None:
     for column in _columns(rows):
         axes.text(column.x, 0, column.heading, weight="bold", clip_on=True)
         for line, (row, cell) in enumerate(zip(rows, column.cells, strict=True), start=1):
             axes.text(column.x, line, cell, color=_text_color(row), clip_on=True)
-    axes.set_title("Highest scores", loc="left", x=_MARGIN)
+    axes.set_title(title, loc="left", x=_MARGIN)
     axes.set(xlim=(-_MARGIN, 1), ylim=(TOP_ROWS + 0.5, -1))
     axes.set_axis_off()
 
