@@ -71,6 +71,13 @@ def traces(page, selector):
     return page.locator(selector).evaluate(read)
 
 
+def is_in_sight(page, selector, frame):
+    """Say whether an element shows in a frame with no sideways scrolling."""
+    inner = page.locator(selector).first.bounding_box()
+    outer = page.locator(frame).bounding_box()
+    return inner is not None and inner["x"] + inner["width"] <= outer["x"] + outer["width"]
+
+
 def fits_a_phone(page):
     """Say whether the page comes to need no sideways scrolling at a phone's width."""
     size = page.viewport_size

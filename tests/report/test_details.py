@@ -6,6 +6,7 @@ import shutil
 import tomllib
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -28,6 +29,7 @@ from torch_mcde.report.gather_details import alarm_levels, listed_places
 from torch_mcde.report.gather_pictures import with_images
 from torch_mcde.report.html import save_html
 from torch_mcde.report.png import save_png
+from torch_mcde.report.reasons import error_maps_for
 from torch_mcde.report.timeline import Series, Timeline
 from torch_mcde.tables import read_table
 
@@ -96,6 +98,24 @@ def test_a_saved_run_shows_its_stored_rows_as_neighbours(run):
         assert shown == fitted.values[why.neighbors][:, columns].tolist()
 
 
+def test_a_saved_run_lists_no_column_that_only_the_fitted_file_had(run, tmp_path):
+    detector, fitted, _ = run
+    frame(20).drop(columns="fault").to_csv(tmp_path / "new.csv", index=False)
+    new = read_table(tmp_path / "new.csv", columns=fitted.schema)
+    assert "fault" in [column.name for column in findings_of(detector, fitted, True).details.columns]
+    assert "fault" not in [column.name for column in findings_of(detector, new, False).details.columns]
+
+
+def test_a_lone_wild_row_gets_its_picture_and_its_page(run, tmp_path):
+    detector, fitted, _ = run
+    frame(20).head(1).assign(heat=1e18).to_csv(tmp_path / "wild.csv", index=False)
+    wild = read_table(tmp_path / "wild.csv", columns=fitted.schema)
+    findings = findings_of(detector, wild, False)
+    save_png(findings, tmp_path / "report.png")
+    save_html(findings, tmp_path / "report.html")
+    assert sum(data_of(tmp_path / "report.html")["histogram"]["totals"]) == 1
+
+
 def test_missed_anomalies_are_listed_before_caught_ones(run):
     table = replace(run[1], labels=torch.ones(300))
     scores = torch.arange(300.0)
@@ -120,18 +140,17 @@ def test_the_map_holds_the_flagged_rows_or_says_how_many(run, most, monkeypatch,
     assert panel(figures[0], "Scores").get_legend_handles_labels()[1] == ["not flagged", "flagged", "threshold"]
 
 
-def test_an_overlay_is_red_where_the_autoencoder_errs(run):
-    blank = nn.Sequential(nn.Linear(1, 64), nn.Unflatten(1, (1, 8, 8)))
-    nn.init.zeros_(blank[0].weight), nn.init.zeros_(blank[0].bias)
-    autoencoder = Autoencoder(nn.Sequential(nn.Flatten(), nn.Linear(64, 1)), blank)
-    images = torch.zeros(300, 1, 8, 8)
+def test_an_overlay_is_red_at_a_defect_that_the_autoencoder_reconstructs(run):
     details = findings_of(run[0], run[1], True).details
     first = details.rows[0]
+    images = 0.01 * torch.rand(300, 1, 8, 8, generator=torch.Generator().manual_seed(0))
     images[first.place, 0, 2, 5] = 1
-    with torch.no_grad():
-        details = with_images(replace(details, rows=[first]), images, autoencoder, torch.device("cpu"))
+    flawless = Autoencoder(nn.Flatten(), nn.Unflatten(1, (1, 8, 8)))
+    detector = SimpleNamespace(encoder=flawless, scorer=OutlierScorer().fit(images.flatten(1)), device="cpu")
+    errors = error_maps_for(detector, images[[first.place]])
+    details = with_images(replace(details, rows=[first]), images, errors)
     red, green, _ = details.overlays[first.place].astype(int).transpose(2, 0, 1)
-    assert np.argwhere(red > green).tolist() == [[2, 5]]
+    assert np.argwhere(red > green + 50).tolist() == [[2, 5]]
     assert set(details.images) == {first.place, *(neighbor.place for neighbor in first.neighbors)}
 
 

@@ -11,7 +11,18 @@ from sklearn.metrics import precision_recall_curve
 from tests.cli.files import frame, scores
 from tests.encoders.models import save_text_model
 from tests.pictures import save_images, surfaces
-from tests.report.browser import chromium, column, count, fits_a_phone, opened, press, set_rate, texts, traces
+from tests.report.browser import (
+    chromium,
+    column,
+    count,
+    fits_a_phone,
+    is_in_sight,
+    opened,
+    press,
+    set_rate,
+    texts,
+    traces,
+)
 from torch_mcde.cli import main
 
 SCRIPT = "</script><script>alert(1)</script><!--"
@@ -201,6 +212,30 @@ def test_the_timeline_has_the_events_of_events_csv(browser, tmp_path, monkeypatc
         assert fits_a_phone(page)
 
 
+def test_long_names_large_numbers_and_days_before_months(browser, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    times = pd.date_range("2025-01-29", periods=120, freq="h")
+    names = [f"{'long_' * 30}{number}" for number in range(6)]
+    rows = pd.DataFrame(np.random.default_rng(0).normal(2e6, 1e3, (120, 6)).round(), columns=names)
+    rows.loc[60, names[-1]] = 2_345_678
+    rows = rows.assign(day=times.strftime("%d/%m/%Y"), clock=times.strftime("%H:%M+01:00"), machine="pump " * 15)
+    rows.to_csv("wide.csv", index=False)
+    detect("wide.csv", "--time", "day", "--time", "clock", "--series", "machine", "--out", "run")
+
+    with opened(browser, "run") as page:
+        assert texts(page, "#columns td").count("The time") == 2
+        assert page.text_content("#events td").endswith(" UTC")
+        assert fits_a_phone(page)
+        press(page, "day")
+        assert column(page, "Row") == [str(row) for row in range(2, 14)]
+
+        page.fill("#search", "2345678")
+        assert column(page, "Row") == ["62"]
+        assert is_in_sight(page, "#rows td.reasons mark", "#table-frame")
+        press(page, "62")
+        assert is_in_sight(page, "#row td.share", "#row")
+
+
 def test_the_gallery_shows_each_image_beside_its_overlay(browser, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     save_images(Path("parts"), surfaces(20))
@@ -242,6 +277,7 @@ def test_lines_of_text_are_shown_as_typed_even_if_too_few_to_flag(browser, tmp_p
         assert set(column(page, "Nearest with a low score")) <= set(lines)
         assert set(column(page, "Outcome")) == {"not flagged"}
         assert page.text_content("#threshold") == "none"
+        assert page.is_hidden("#threshold-note")
         assert "8 texts are too few" in page.inner_text("#summary")
         assert has_no_markup_of_the_users(page)
         assert fits_a_phone(page)

@@ -57,7 +57,7 @@ class TopRow:
     flagged: bool
     reason: str | None = None  # None where the columns cannot be named
     image: np.ndarray | None = None  # (H, W) or (H, W, 3), in [0, 1] on a scale that the top rows share
-    error_map: np.ndarray | None = None  # (H, W), an autoencoder's absolute residuals of the image
+    error_map: np.ndarray | None = None  # (H, W), how far the image is from what an autoencoder expects
     overlay: np.ndarray | None = None  # (H, W, 3), the image under a backbone's map
 
 

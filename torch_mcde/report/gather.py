@@ -7,8 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_mcde.encoders import Autoencoder
-from torch_mcde.encoders.encoding import residuals
 from torch_mcde.lightning import LatentAnomalyDetector
 from torch_mcde.lightning.metrics import ranking_metrics, roc_curve
 from torch_mcde.lightning.scoring import Scores
@@ -25,7 +23,7 @@ from torch_mcde.report.gather_details import (
     listed_places,
 )
 from torch_mcde.report.gather_pictures import in_unit_range, with_images
-from torch_mcde.report.reasons import explanations_for, reasons_for
+from torch_mcde.report.reasons import error_maps_for, explanations_for, reasons_for
 from torch_mcde.tables import Table
 
 _SUMMARY_ROWS = 5  # the highest rows that the summary names
@@ -164,9 +162,9 @@ def _top_rows(detector: LatentAnomalyDetector, table: Table, result: Scores, rea
     if table.values.ndim == 4:
         x = table.values[places]
         images = dict(zip(places, _viewable_images(x), strict=True))
-        if isinstance(detector.encoder, Autoencoder):
-            errors = residuals(detector.encoder, x.to(detector.device)).abs().mean(1)
-            error_maps = dict(zip(places, errors.cpu().numpy(), strict=True))
+        errors = error_maps_for(detector, x)
+        if errors is not None:
+            error_maps = dict(zip(places, errors, strict=True))
     return [
         replace(
             top_row(table, result, place),
@@ -210,7 +208,7 @@ def _details(
         explanations, stored = _among_stored_rows(detector, table, explanations)
     details = details_of(table, result, levels, places, explanations, stored)
     if table.values.ndim == 4:
-        return with_images(details, table.values, detector.encoder, detector.device)
+        return with_images(details, table.values, error_maps_for(detector, table.values[places]))
     return details
 
 

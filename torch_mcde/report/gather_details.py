@@ -123,7 +123,7 @@ def details_of(
         alarm_levels=levels,
         row_numbers=np.array(table.rows),
         labels=None if table.labels is None else table.labels.numpy() == 1,
-        columns=_column_uses(table, features),
+        columns=_column_uses(table, features, are_fitted_rows=levels.are_fitted_rows),
         rows=rows,
     )
 
@@ -162,11 +162,13 @@ def _values(table: Table, place: int, columns: list[FeatureColumn]) -> list[str]
 # The columns
 
 
-def _column_uses(table: Table, features: list[FeatureColumn]) -> list[ColumnUse]:
+def _column_uses(table: Table, features: list[FeatureColumn], *, are_fitted_rows: bool) -> list[ColumnUse]:
     if table.schema is None or "image" in table.schema:
         return []
     scored = [_scored_column(column, table) for column in features]
     copied = [ColumnUse(name=name, use="Not scored, but copied to the results") for name in table.ids]
+    if not are_fitted_rows:  # the schema's unused columns are the fitted file's, and the notes name this one's
+        return [*scored, *copied]
     unused = [ColumnUse(name=name, use="Not scored: the label, or empty") for name in table.schema["unused"]]
     return [*scored, *copied, *unused]
 

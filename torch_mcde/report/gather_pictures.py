@@ -3,19 +3,15 @@
 from dataclasses import replace
 
 import numpy as np
-import torch
 from PIL import Image
-from torch import Tensor, nn
+from torch import Tensor
 
-from torch_mcde.encoders import Autoencoder
-from torch_mcde.encoders.encoding import residuals
 from torch_mcde.report.details import Details
 from torch_mcde.report.overlays import Overlays, as_picture
 from torch_mcde.tables.photographs import Photographs
 
 _THUMBNAIL = (256, 256)
 _NEIGHBOR_THUMBNAIL = (96, 96)
-_BATCH_SIZE = 16
 _USUAL_ERRORS = 0.9  # the share of the listed images' pixels that stay clear
 _ALARMING_ERRORS = 0.999  # and the share that are less than red
 _TINY = 1e-30  # stands in for a divisor of zero
@@ -28,8 +24,8 @@ def with_photographs(details: Details, images: Photographs | Tensor, maps: list[
     return replace(details, images=_arrays(pictures), overlays=_arrays(tinted))
 
 
-def with_images(details: Details, images: Tensor, encoder: nn.Module, device: torch.device) -> Details:
-    """Add the listed ones of `(N, C, H, W)` images and their neighbours, and tint an autoencoder's errors."""
+def with_images(details: Details, images: Tensor, errors: np.ndarray | None) -> Details:
+    """Add the listed ones of `(N, C, H, W)` images and their neighbours, and tint the listed ones' `errors`."""
     listed = [row.place for row in details.rows]
     nearby = [other.place for row in details.rows for other in row.neighbors if other.place is not None]
     places = sorted({*listed, *nearby})
@@ -38,11 +34,9 @@ def with_images(details: Details, images: Tensor, encoder: nn.Module, device: to
         place: _thumbnail(pixels, _THUMBNAIL if place in listed else _NEIGHBOR_THUMBNAIL)
         for place, pixels in zip(places, scaled, strict=True)
     }
-    if not isinstance(encoder, Autoencoder):
+    if errors is None:
         return replace(details, images=_arrays(pictures))
 
-    batches = images[listed].split(_BATCH_SIZE)
-    errors = torch.cat([residuals(encoder, x.to(device)).abs().mean(1).cpu() for x in batches]).numpy()
     overlays = Overlays(*np.quantile(errors, [_USUAL_ERRORS, _ALARMING_ERRORS]).tolist())
     tinted = {place: overlays.draw(pictures[place], error) for place, error in zip(listed, errors, strict=True)}
     return replace(details, images=_arrays(pictures), overlays=_arrays(tinted))

@@ -9,6 +9,16 @@ MANY_ROWS = 200  # above this, counts get a log scale and markers shrink
 
 _BULK_SHARE = 0.98  # of the scores, which the histogram always shows in their own bars
 _TAIL_LENGTH = 3  # how far it goes on beyond those and the threshold, in multiples of their range
+_NARROWEST_RANGE = 1e-6  # as a share of the scores' size; a narrower one cannot be cut into bars
+
+
+def histogram_edges(shown: np.ndarray) -> np.ndarray:
+    """Return the edges of the bars. Scores that are all alike, however large, get a range around them."""
+    lowest = float(shown.min())
+    highest = float(shown.max())
+    size = max(abs(lowest), abs(highest), 1)
+    margin = size / 2 if highest - lowest < _NARROWEST_RANGE * size else 0
+    return np.linspace(lowest - margin, highest + margin, BINS + 1)
 
 
 def histogram_limit(scores: np.ndarray, threshold: float | None) -> float:

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
 from torch_mcde.report.findings import TOP_ROWS, Findings, RocCurve, RowMap, Summary, TopRow
-from torch_mcde.report.histogram import BINS, MANY_ROWS, histogram_limit
+from torch_mcde.report.histogram import MANY_ROWS, histogram_edges, histogram_limit
 from torch_mcde.report.png_timeline import draw_timeline, timeline_height
 from torch_mcde.report.text import one_line
 
@@ -83,7 +83,7 @@ def _draw_histogram(axes: Axes, scores: np.ndarray, flagged: np.ndarray, thresho
     log_scale = len(scores) > MANY_ROWS
     axes.hist(
         [shown[~flagged], shown[flagged]],
-        BINS,
+        histogram_edges(shown).tolist(),
         stacked=True,
         color=[_UNFLAGGED_COLOR, _FLAGGED_COLOR],
         label=["not flagged", "flagged"],
@@ -182,7 +182,7 @@ def _draw_top_images(figure: SubFigure, rows: list[TopRow]) -> None:
     if not error_maps:
         figure.suptitle("Highest scores")
         return
-    figure.suptitle("Highest scores, and below them where the autoencoder errs")
+    figure.suptitle("Highest scores, and below them where each is odd")
     largest_error = float(np.max(error_maps))
     for axes, error_map in zip(grid[1], error_maps, strict=False):
         axes.imshow(error_map, cmap="Reds", vmin=0, vmax=largest_error)

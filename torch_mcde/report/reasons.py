@@ -1,4 +1,4 @@
-"""Why the highest rows of a table are odd, in the user's own names and units."""
+"""Why the highest rows of a table are odd, in the user's own names and units, and where images are."""
 
 import numpy as np
 import torch
@@ -15,6 +15,7 @@ from torch_mcde.tables.schema import FeatureColumn, feature_columns
 
 _NAMED_COLUMNS = 3
 _MIN_SHARE = 0.05  # for any column but the oddest to be named
+_IMAGE_BATCH_SIZE = 16
 
 
 def reasons_for(detector: LatentAnomalyDetector, table: Table, places: list[int]) -> dict[int, str]:
@@ -63,6 +64,23 @@ def _by_decoding(
     expected = without_residuals(autoencoder, x, differences)
     oddest = oddest_columns(differences.square(), expected, columns, count)
     return [Explanation(*found, rows) for found, rows in zip(oddest, _neighbors(scorer, latents), strict=True)]
+
+
+@torch.no_grad()
+def error_maps_for(detector: LatentAnomalyDetector, images: Tensor) -> np.ndarray | None:
+    """Return `(N, H, W)`, how far each image is from what its normal neighbours decode to, if there is a decoder.
+
+    As in `_by_decoding`, its own reconstruction would hold a defect that the autoencoder has trained on.
+    """
+    autoencoder = detector.encoder
+    if not isinstance(autoencoder, Autoencoder):
+        return None
+    maps = []
+    for batch in images.split(_IMAGE_BATCH_SIZE):
+        x = batch.to(detector.device)
+        expected_latents = detector.scorer.expected_rows(encode(autoencoder, x)["latent"])
+        maps.append(residuals(autoencoder, x, expected_latents).abs().mean(1).cpu())
+    return torch.cat(maps).numpy()
 
 
 def _neighbors(scorer: OutlierScorer, latents: Tensor) -> list[list[int]]:

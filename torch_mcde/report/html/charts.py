@@ -6,7 +6,7 @@ import numpy as np
 
 from torch_mcde.report.details import Details
 from torch_mcde.report.findings import Findings
-from torch_mcde.report.histogram import BINS, MANY_ROWS, histogram_limit
+from torch_mcde.report.histogram import BINS, MANY_ROWS, histogram_edges, histogram_limit
 from torch_mcde.report.html.packing import packed
 
 _CURVE_STEPS = 500  # along each axis, finer than a plot's pixels
@@ -16,7 +16,7 @@ def histogram_data(findings: Findings, details: Details) -> dict[str, Any]:
     """Return the bars' edges and heights, and for each level the flagged part of each bar."""
     limit = histogram_limit(findings.scores, findings.summary.threshold)
     shown = np.minimum(findings.scores, limit)
-    edges = np.histogram_bin_edges(shown, BINS)
+    edges = histogram_edges(shown)
     bars = np.searchsorted(edges[1:-1], shown, side="right")
     flagged = np.stack([details.alarm_levels.counts(bars == bar) for bar in range(BINS)], axis=1)
     return {

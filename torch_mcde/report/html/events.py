@@ -54,7 +54,7 @@ def _event(timeline: Timeline, number: int, members: np.ndarray, peak_score: flo
     return {
         "series": number,
         "seriesName": None if series.name is None else clipped(series.name, _NAME_LENGTH),
-        "when": show_span(series.times[start], series.times[end]),
+        "when": show_span(series.times[start], series.times[end], timeline.time_zone),
         "span": plotted_times(series.times[[start, end]]).tolist(),
         "view": plotted_times(series.times[[context.start, context.stop - 1]]).tolist(),
         "flagged": len(members),

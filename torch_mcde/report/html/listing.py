@@ -6,8 +6,9 @@ import numpy as np
 
 from torch_mcde.report.details import Details, ListedRow, Neighbor
 from torch_mcde.report.findings import Findings
-from torch_mcde.report.html.packing import picture_url
+from torch_mcde.report.html.packing import picture_url, plotted_times
 from torch_mcde.report.html.wording import clipped, score
+from torch_mcde.report.timeline import Timeline
 
 # These bound the page's size.
 _ID_COLUMNS = 6
@@ -22,8 +23,11 @@ def listing_data(findings: Findings, details: Details) -> dict[str, Any]:
     positions = {name: position for position, name in enumerate(columns)}
     scores = findings.scores[[row.place for row in details.rows]]
     ranks = len(findings.scores) - np.searchsorted(np.sort(findings.scores), scores, side="right") + 1
+    timeline = findings.timeline
     return {
         "idColumns": id_names[:_ID_COLUMNS],
+        "timeColumns": [] if timeline is None else _time_columns(timeline, id_names),
+        "times": {} if timeline is None else _times(timeline, details),
         "moreIdColumns": len(id_names[_ID_COLUMNS:]),
         "columns": columns if any(row.cells for row in details.rows) else [],
         "rows": [
@@ -33,6 +37,21 @@ def listing_data(findings: Findings, details: Details) -> dict[str, Any]:
         "images": {place: picture_url(pixels) for place, pixels in details.images.items()},
         "overlays": {place: picture_url(pixels) for place, pixels in details.overlays.items()},
     }
+
+
+def _time_columns(timeline: Timeline, id_names: list[str]) -> list[str]:
+    """Return the name of the time's column, or those of a date's and a clock's, which the timeline has joined."""
+    if timeline.time_column in id_names:
+        return [timeline.time_column]
+    return timeline.time_column.split(" and ")
+
+
+def _times(timeline: Timeline, details: Details) -> dict[int, float]:
+    """Return the listed readings' times by place, to sort by. As texts, 01/02 would come before 31/01."""
+    times = np.empty(len(details.row_numbers))
+    for series in timeline.series:
+        times[series.places] = plotted_times(series.times)
+    return {row.place: float(times[row.place]) for row in details.rows}
 
 
 def _row(row: ListedRow, details: Details, positions: dict[str, int]) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 "use strict";
 
 const MANY_POINTS = 500; // above this, the map's markers shrink
+const FEW_IN_A_BAR = 6; // below this, Plotly would count in halves
 const LOG_FLOOR = 0.7; // below 1, so that a bar of one row shows
 
 function drawHistogram(control) {
@@ -20,12 +21,14 @@ function drawHistogram(control) {
 
   const shapes = [];
   const { threshold } = control.figures;
+  byId("threshold-note").hidden = threshold === null;
   if (threshold !== null) {
     const x = isCut ? Math.min(threshold, edges.at(-1)) : threshold; // the last bar holds all higher scores
     shapes.push({ type: "line", x0: x, x1: x, yref: "paper", y0: 0, y1: 1, line: THRESHOLD_LINE });
   }
   const logRange = [Math.log10(LOG_FLOOR), Math.log10(1.2 * Math.max(...totals))];
-  const scale = isLog ? { type: "log", dtick: 1, range: logRange } : {};
+  const wholeTicks = Math.max(...totals) < FEW_IN_A_BAR ? { dtick: 1 } : {};
+  const scale = isLog ? { type: "log", dtick: 1, range: logRange } : wholeTicks;
   const traces = [bars("not flagged", otherCounts, COLORS.plain), bars("flagged", flaggedCounts, COLORS.alarm)];
   drawPlot(byId("histogram"), traces, {
     barmode: "stack",

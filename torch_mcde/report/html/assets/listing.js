@@ -51,8 +51,9 @@ function filtersFor(control) {
 /** Say whether a row's number, ids, values or reasons hold every word of a query. */
 function matches(row, query) {
   const values = row.cells.map((cell) => cell.value);
+  const ungrouped = row.cells.filter((cell) => cell.number !== null).map((cell) => cell.value.replaceAll(",", ""));
   const oddColumns = reasonsOf(row).map((cell) => cell.name);
-  const text = [row.row, ...row.ids, ...values, ...oddColumns].join("\n").toLowerCase();
+  const text = [row.row, ...row.ids, ...values, ...ungrouped, ...oddColumns].join("\n").toLowerCase();
   const words = query.toLowerCase().split(/\s+/);
   return words.every((word) => text.includes(word));
 }

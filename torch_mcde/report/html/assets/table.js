@@ -48,9 +48,10 @@ class RowTable {
     } else if (report.unit === "text" && LISTED_ROWS[0].neighbors.length) {
       this.#columns.push(this.#nearestTextColumn());
     } else if (report.listing.columns.length) {
-      this.#columns.push(...this.#valueColumns(), this.#reasonColumn());
+      this.#columns.push(this.#reasonColumn(), ...this.#valueColumns());
     }
     byId("rows").tHead.append(element("tr", {}, ...this.#columns.map((column) => this.#heading(column))));
+    addEventListener("resize", () => this.#markIfWide());
   }
 
   sorted(rows) {
@@ -66,6 +67,14 @@ class RowTable {
       headings[index].ariaSort = column === this.#sortColumn ? order : null;
     });
     byId("rows").tBodies[0].replaceChildren(...rows.map((row) => this.#line(row)));
+    this.#markIfWide();
+  }
+
+  /** Where the values overflow, the odd one may be out of sight. The style then shows the reasons before them. */
+  #markIfWide() {
+    const table = byId("rows");
+    table.classList.remove("is-wide");
+    table.classList.toggle("is-wide", table.offsetWidth > byId("table-frame").clientWidth);
   }
 
   #heading(column) {
@@ -98,10 +107,11 @@ class RowTable {
   }
 
   #idColumns() {
-    return report.listing.idColumns.slice(0, TABLE_ID_COLUMNS).map((name, index) => ({
+    const { idColumns, timeColumns, times } = report.listing;
+    return idColumns.slice(0, TABLE_ID_COLUMNS).map((name, index) => ({
       heading: name,
       className: index === 0 ? "id first" : "id",
-      key: (row) => row.ids[index],
+      key: (row) => (timeColumns.includes(name) ? times[row.place] : row.ids[index]),
       content: (row) => [typed(row.ids[index])],
     }));
   }
