@@ -1,6 +1,6 @@
 """`AdaptiveDensity` beside a tuned Gaussian mixture, a spline flow and scikit-learn's KNNImputer.
 
-    python scripts/bench_adaptive.py --data DIR [--only likelihood questions mass scale novelty]
+    python scripts/bench_adaptive.py --data DIR [--only likelihood speed questions mass scale novelty]
 
 DIR/tabular holds ADBench's tables, and DIR/oddbench those of OddBench. Only `novelty` uses their labels.
 """
@@ -29,8 +29,22 @@ GAP_SHARE = 0.2
 
 
 def likelihood(folder: Path, seed: int) -> None:
-    header = ["set", "N", "D", "mixture", "ours", "flow", "MCDEDensity", "seconds", "/ tuning", "/ short tuning"]
+    header = ["set", "N", "D", "mixture", "ours", "flow", "MCDEDensity"]
     print_header("Held-out log-likelihood, nats a row: the mixture's, and gains over it", header)
+    lines = []
+    for name, train, test in likelihood_tables(folder / "tabular", seed):
+        base = tuned_mixture(train).model.score(test)
+        ours, chain = (kind().fit(train)(test).mean().item() for kind in (AdaptiveDensity, MCDEDensity))
+        lines.append([value - base for value in (ours, flow_log_likelihood(train, test), chain)])
+        print_row([name, *train.shape, f"{base:.2f}", *(f"{gain:+.2f}" for gain in lines[-1])])
+    print_row(["**median**", "", "", "", *(f"{gain:+.2f}" for gain in np.median(lines, axis=0))])
+    ours, flow, _ = np.array(lines).T
+    print(f"\nAbove the mixture on {(ours > 0).sum()} of {len(lines)}, and above the flow on {(ours > flow).sum()}.")
+
+
+def speed(folder: Path, seed: int) -> None:
+    header = ["set", "fit, CPU seconds", "over the tuning", "over its powers of two", "a query, ms"]
+    print_header("Beside the mixture's tuning", header)
     AdaptiveDensity().fit(torch.randn(50, 2))
     lines = []
     for name, train, test in likelihood_tables(folder / "tabular", seed):
@@ -38,17 +52,12 @@ def likelihood(folder: Path, seed: int) -> None:
         start = time.process_time()
         density = AdaptiveDensity().fit(train)
         seconds = time.process_time() - start
-
-        base = mixture.model.score(test)
-        found = [density(test).mean(), flow_log_likelihood(train, test), MCDEDensity().fit(train)(test).mean()]
-        gains = [float(value) - base for value in found]
-        times = [seconds, seconds / mixture.seconds, seconds / mixture.short_seconds]
-        lines.append(gains + times)
-        print_row([name, *train.shape, f"{base:.2f}", *(f"{g:+.2f}" for g in gains), *(f"{t:.2f}" for t in times)])
-    medians = np.median(lines, axis=0)
-    print_row(["**median**", "", "", "", *(f"{g:+.2f}" for g in medians[:3]), *(f"{t:.2f}" for t in medians[3:])])
-    ours, flow = np.array(lines).T[:2]
-    print(f"\nAbove the mixture on {(ours > 0).sum()} of {len(ours)}, and above the flow on {(ours > flow).sum()}.")
+        density(test)
+        query = (time.process_time() - start - seconds) / len(test)
+        lines.append([seconds, seconds / mixture.seconds, seconds / mixture.short_seconds, 1e3 * query])
+        print_row([name, *(f"{value:.2f}" for value in lines[-1])])
+    for summary in (np.min, np.median, np.max):
+        print_row([f"**{summary.__name__}**", *(f"{value:.2f}" for value in summary(lines, axis=0))])
 
 
 def questions(folder: Path, seed: int) -> None:
@@ -167,7 +176,7 @@ def novelty(folder: Path, seed: int) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (likelihood, questions, mass, scale, novelty)}
+    parts = {part.__name__: part for part in (likelihood, speed, questions, mass, scale, novelty)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--data", type=Path)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
