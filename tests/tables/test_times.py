@@ -26,6 +26,8 @@ def seconds(times):
         "%Y/%m/%d %H:%M:%S.%f",
         "%Y%m%dT%H%M%S",
         "%Y%m%d%H%M%S",
+        "%Y%m%d%H%M",
+        "%Y%m%d %H%M",
         "%d/%m/%Y %H:%M",
         "%d.%m.%y %H:%M:%S,000",
         "%m/%d/%Y %I:%M %p",
@@ -65,6 +67,9 @@ def test_one_column_may_mix_spellings_and_offsets():
     ("cells", "first"),
     [
         (["2024-02", "2024-03"], "2024-02-01"),
+        (["02/2024", "3/2024"], "2024-02-01"),
+        ([2024022909, 2024022910], "2024-02-29 09:00"),
+        (["2024-02-29T09", "29.02.2024 9"], "2024-02-29 09:00"),
         (["Feb 2024", "Mar 2024"], "2024-02-01"),
         ([20240229, 20240301], "2024-02-29"),
         (["2024-02-29", "2024-02-29 01:00:00"], "2024-02-29"),
@@ -126,3 +131,13 @@ def test_a_short_year_that_may_come_first_is_not_taken_for_a_day():
 def test_what_cannot_be_placed_is_refused_by_row(cells, message):
     with pytest.raises(ValueError, match=message):
         read(cells)
+
+
+def test_the_date_order_holds_for_named_months():
+    assert read(["24-Mar-04"], date_order="ymd").seconds.tolist() == seconds([pd.Timestamp("2024-03-04")])
+    assert read(["24-Mar-04"]).seconds.tolist() == seconds([pd.Timestamp("2004-03-24")])
+
+
+def test_an_unset_clock_does_not_turn_unix_times_into_plain_numbers():
+    assert read([1_709_510_400, 0, 1_709_514_000]).kind == "zoned"
+    assert read(range(0, 4 * 10**9, 5 * 10**8)).kind == "number"

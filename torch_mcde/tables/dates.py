@@ -14,6 +14,7 @@ DATE_ORDERS: tuple[DateOrder, ...] = get_args(DateOrder)
 _THREE_NUMBERS = re.compile(r"(\d{1,4})[-/. 年]+(\d\d?)[-/. 月]+(\d{1,4})[.日]?")
 _COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)")
 _YEAR_AND_MONTH = re.compile(r"(\d{4})[-/](\d\d?)")
+_MONTH_AND_YEAR = re.compile(r"(\d\d?)[-/](\d{4})")
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*[., ]+", re.IGNORECASE)
 _WORD = re.compile(r"[a-z]{3}", re.IGNORECASE)
 
@@ -42,7 +43,7 @@ def read_dates(
     order = given or fitted
     if open_texts and given is None:
         order = _find_order(name, open_texts, fitted)
-    dates = [_in_order(text, order) if order and _needs_order(text) else _plain_date(text) for text in texts]
+    dates = [_in_order(text, order) if order and _needs_order(text) else _plain_date(text, order) for text in texts]
     return [None if date is None else (date - _EPOCH).days for date in dates], order
 
 
@@ -88,15 +89,19 @@ def _in_order(text: str, order: DateOrder) -> datetime.date | None:
     return _date(year, int(fields["m"]), int(fields["d"]))
 
 
-def _plain_date(text: str) -> datetime.date | None:
+def _plain_date(text: str, order: DateOrder | None) -> datetime.date | None:
     """Read a date that starts with its year, or names its month. Without a day, it is the month's first."""
     numbers = _THREE_NUMBERS.fullmatch(text) or _COMPACT.fullmatch(text) or _YEAR_AND_MONTH.fullmatch(text)
     if numbers is not None:
         return _date(*map(int, numbers.groups()))
+    numbers = _MONTH_AND_YEAR.fullmatch(text)
+    if numbers is not None:
+        return _date(year=int(numbers[2]), month=int(numbers[1]))
     if not _WORD.search(text):
         return None
+    fields = parser.parserinfo(dayfirst=order != "ymd", yearfirst=order == "ymd")  # for 24-Jan-31
     try:
-        one, another = (parser.parse(text, default=default, dayfirst=True) for default in _TWO_DEFAULTS)
+        one, another = (parser.parse(text, fields, default=default) for default in _TWO_DEFAULTS)
     except (ValueError, OverflowError):
         return None
     has_year_and_month = one == another

@@ -27,6 +27,7 @@ from torch_mcde.tables.schema import MISSING, TableSchema, check_version
 from torch_mcde.tables.table import ReadOptions, Table
 from torch_mcde.tables.times import TimeKind, Times, read_times
 
+_MIDNIGHT = r"[T ]00:00(:00(\.0+)?)?$"  # which a date has if it is typed as a time
 _KINDS = {"zoned": "dates with a time zone", "local": "dates without a time zone", "number": "plain numbers"}
 _INDEX = "index"  # the name of a DatetimeIndex that has none
 
@@ -150,6 +151,8 @@ def read_readings(source: Any, request: SeriesRequest) -> Readings:
 
 
 def _read_frame(frame: Any, request: SeriesRequest) -> Readings:
+    if isinstance(frame, pd.DataFrame) and isinstance(frame.index, pd.PeriodIndex):
+        frame = frame.to_timestamp()
     if isinstance(frame, pd.DataFrame) and isinstance(frame.index, pd.DatetimeIndex):
         name = str(frame.index.name or _INDEX)
         if name not in frame.columns:
@@ -208,10 +211,17 @@ def _read_time_columns(raw: RawTable, names: list[str], request: SeriesRequest) 
     name = " and ".join(names)
     column = raw.columns[names[0]]
     if len(names) > 1:
-        column = pc.binary_join_element_wise(*(as_text(raw.columns[part]) for part in names), " ")
+        dates = pc.replace_substring_regex(as_text(column), _MIDNIGHT, "")
+        column = pc.binary_join_element_wise(dates, *(as_text(raw.columns[part]) for part in names[1:]), " ")
     fitted = request.fitted
     fitted_order = None if fitted is None else fitted["date_order"]
     times = read_times(name, column, raw.rows, date_order=request.date_order, fitted_order=fitted_order)
-    if fitted is not None and times.kind != fitted["kind"]:
-        raise Refusal(f"{name} has {_KINDS[times.kind]}, but was fitted on {_KINDS[fitted['kind']]}. Write them alike.")
+    if fitted is not None:
+        check_time_kind(name, times.kind, fitted["kind"])
     return times
+
+
+def check_time_kind(name: str, kind: TimeKind, fitted: TimeKind) -> None:
+    """Refuse times that cannot be compared with the fitted ones."""
+    if kind != fitted:
+        raise Refusal(f"{name} has {_KINDS[kind]}, but was fitted on {_KINDS[fitted]}. Write them alike.")

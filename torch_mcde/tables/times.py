@@ -29,6 +29,9 @@ _PARTS = (
 )
 _RESPELLINGS = {
     r"^(\d{8})[T_ ]?(\d\d)(\d\d)(\d\d)": r"\1 \2:\3:\4",  # 20240131T093000
+    r"^(\d{8})[T_ ]?(\d\d)(\d\d)(Z?)$": r"\1 \2:\3\4",  # 202401310930
+    r"^(\d{8})[T_ ]?(\d\d)(Z?)$": r"\1 \2:00\3",  # 2024013109
+    r"^(\d+[-/.]\d+[-/.]\d+|\d{8})[T ](\d\d?)(Z?)$": r"\1 \2:00\3",  # 2024-01-31 9
     r"(?i) (\d\d?)\s*([ap]m)$": r" \1:00 \2",  # 9 PM
 }
 _OFFSET = re.compile(r"(?:utc|gmt)?\s*([-+])(\d\d?):?(\d\d)?")
@@ -43,7 +46,7 @@ _UNIX_SECONDS = (3e8, 4e9)  # from 1979 to 2096
 _UNIX_UNITS = {"seconds": 1, "milliseconds": 1e3, "microseconds": 1e6, "nanoseconds": 1e9}
 _SERIAL_DAYS = (20_000, 80_000)  # a spreadsheet's numbers for days in 1954 and 2119
 _SERIAL_DAY_OF_1970 = 25_569
-_COMPACT_DATE = r"^(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d([0-2]\d[0-5]\d[0-5]\d)?$"
+_COMPACT_DATE = r"^(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d(([01]\d|2[0-4])([0-5]\d){0,2})?$"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -100,12 +103,19 @@ def _from_numbers(name: str, numbers: np.ndarray) -> Times:
     offsets = np.zeros_like(numbers)
     for unit, per_second in _UNIX_UNITS.items():
         seconds = numbers / per_second
-        if _lie_within(seconds, _UNIX_SECONDS):
+        if _lie_within(_without_unset(seconds), _UNIX_SECONDS):
             return Times(seconds=seconds, offsets=offsets, kind="zoned", wording=f"Unix times in {unit}")
     if _lie_within(numbers, _SERIAL_DAYS) and (suggests_dates(name) or _are_minutes_in_days(numbers)):
         seconds = ((numbers - _SERIAL_DAY_OF_1970) * DAY).round()  # a spreadsheet writes too few digits for less
         return Times(seconds=seconds, offsets=offsets, kind="local", wording="a spreadsheet's day numbers")
     return Times(seconds=numbers, offsets=offsets, kind="number", wording="plain numbers, with no hour or weekday")
+
+
+def _without_unset(seconds: np.ndarray) -> np.ndarray:
+    """Leave out the 0 or -1 of a clock that was not set. A count from zero keeps its start, which is near the rest."""
+    positive = seconds[seconds > 0]
+    are_far_from_zero = len(positive) > 0 and np.ptp(positive) < positive.min()
+    return positive if are_far_from_zero else seconds
 
 
 def _are_minutes_in_days(numbers: np.ndarray) -> bool:
