@@ -55,6 +55,8 @@ def test_an_autoencoder_trains_on_windows_and_its_checkpoint_scores_alike(encode
     assert_close(loaded.score(NORMAL), detector.fitted_scores())
     without = SeriesScorer(window=24, novelty=True).fit(NORMAL, time="time")
     assert not torch.allclose(loaded(LATER), without(LATER), atol=0.01)
+    with pytest.raises(ValueError, match="autoencoder"):
+        loaded.series_scorer(LATER)
 
 
 def test_an_autoencoder_that_loses_nothing_changes_nothing():
@@ -71,6 +73,18 @@ def test_rows_without_times_are_refused():
         trainer().predict(detector, DataLoader(torch.zeros(9, 24), batch_size=9))
     with pytest.raises(ValueError, match="data frame"):
         detector.score(torch.zeros(9, 1))
+
+
+def test_readings_that_are_unlike_the_fitted_ones_do_not_pass_in_silence():
+    frame = NORMAL.assign(flow=NORMAL["heat"] ** 2)
+    detector = LatentAnomalyDetector("none")
+    trainer().fit(detector, SeriesDataModule(frame, time="time"))
+    with pytest.raises(ValueError, match="in that order"):
+        trainer().predict(detector, SeriesDataModule(frame[["time", "flow", "heat"]], time="time"))
+    with pytest.raises(ValueError, match="plain numbers"):
+        trainer().predict(detector, SeriesDataModule(frame.assign(time=frame.index), time="time"))
+    with pytest.warns(UserWarning, match="6 h apart"):
+        trainer().predict(detector, SeriesDataModule(frame[::6], time="time"))
 
 
 def test_a_detector_that_was_fitted_on_rows_refuses_readings():

@@ -185,7 +185,7 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
                 self._check_fitted()
                 return self.inspection.new_images(self._rows(x), self.alarm_rate)
             if self._is_for_series:
-                return self.series_scoring().scores(self.series_scoring().verdict(x))
+                return self.series_scoring().new_rows(x)
             return self._scoring().new_rows(self._encode(x))
 
     def fitted_scores(self) -> Scores:

@@ -90,6 +90,12 @@ class SeriesScoring:
         """Score `Readings` or a data frame."""
         return self.scorer.judge(self.scorer.read(x), _codec_of(self.encoder, self.device), progress=progress)
 
+    def new_rows(self, x: Any) -> Scores:
+        """Score them where no summary is printed, so that its doubts become warnings."""
+        verdict = self.verdict(x)
+        self.scorer.warn_of(verdict, stacklevel=2)
+        return self.scores(verdict)
+
     def scores(self, verdict: Verdict) -> Scores:
         scores = verdict.scores().to(self.device)
         return _as_scores(scores, self.scorer.p_values_of(verdict), self.scorer.flags_of(verdict, self.alarm_rate))

@@ -246,3 +246,33 @@ def test_bad_input_is_refused_by_its_cause(fitted, use, message):
 def test_it_must_be_fitted_first():
     with pytest.raises(NotFittedError):
         SeriesScorer()(np.zeros(9))
+
+
+@pytest.mark.parametrize("follows_summer_time", [True, False])
+def test_the_clock_may_first_change_after_the_fit(follows_summer_time):
+    frame = daily_cycle(49, start="2024-02-26", zone="Europe/Berlin")
+    if not follows_summer_time:
+        frame["heat"] = heat_at(pd.DatetimeIndex(frame["time"]).tz_convert("UTC"))
+    scorer = SeriesScorer(novelty=True).fit(frame[:800], time="time")
+    assert scorer.predict(frame[800:]).float().mean() < 0.1
+
+
+def test_another_zone_is_warned_of_where_the_cycle_follows_the_written_clock():
+    frame = daily_cycle(28, start="2024-03-18", zone="Europe/Berlin")
+    scorer = SeriesScorer().fit(frame, time="time")
+    with pytest.warns(UserWarning, match="another time zone"):
+        scorer(frame.assign(time=frame["time"].dt.tz_convert("UTC")))
+
+
+def test_a_column_of_times_that_is_not_named_is_warned_of():
+    with pytest.warns(UserWarning, match='time="time"'):
+        SeriesScorer().fit(daily_cycle(7))
+
+
+def test_periods_and_typed_dates_with_their_hours_are_times():
+    frame = warm_night(14)
+    expected = scores_of(frame)
+    assert_close(SeriesScorer().fit(frame.set_index("time").to_period("h")).fitted_scores(), expected)
+    for hours in (frame["time"].dt.time, frame["time"].dt.hour):
+        split = frame.assign(time=frame["time"].dt.normalize(), hour=hours)
+        assert_close(SeriesScorer().fit(split, time=["time", "hour"]).fitted_scores(), expected)

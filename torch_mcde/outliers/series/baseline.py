@@ -2,13 +2,14 @@
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from torch_mcde.outliers.series.calendar import Calendar, fit_calendar, flat_calendar
 from torch_mcde.outliers.series.grid import Grid, Track, usual_interval
 from torch_mcde.outliers.series.statistics import median, spread
+from torch_mcde.tables.times import HOUR
 
 NEIGHBORS = 2  # on each side of a reading, for its local median
 RESOLUTION = 1e-3  # of a column's range; a smaller deviation is taken for rounding
@@ -47,6 +48,7 @@ class Baseline:
         window: In slots.
         interval: The usual time between two readings.
         is_regular: False if gaps are so many that most runs are shorter than a window. They are then ignored.
+        offsets: The distinct ones of the fitted times from UTC.
         calendar: The usual values. They are NaN for a column that the series never has.
         spread: `(C,)`, of the deviations from those, in the user's units.
         jump_unit: See `Deviations`.
@@ -55,6 +57,7 @@ class Baseline:
     window: int
     interval: float
     is_regular: bool
+    offsets: np.ndarray
     calendar: Calendar
     spread: np.ndarray
     jump_unit: np.ndarray
@@ -69,10 +72,23 @@ class Baseline:
             window=window,
             interval=interval,
             is_regular=Grid.of(track.seconds, interval).usual_run() >= window,
+            offsets=np.unique(track.offsets),
             calendar=calendar,
             spread=spreads,
             jump_unit=np.maximum(spread(np.diff(residuals / spreads, axis=0)), RESOLUTION),
         )
+
+    def on_better_clock(self, track: Track) -> "Baseline":
+        """Settle whether the cycle follows summer time, if the track has a change of the clock and the fit had none."""
+        shifts = np.abs(track.offsets - self.offsets[0])
+        if len(self.offsets) > 1 or not 0 < shifts.max() <= HOUR:
+            return self
+        written = replace(self.calendar, origin=self.calendar.origin - self.offsets[0], follows_offsets=True)
+        return min(self, replace(self, calendar=written), key=lambda baseline: baseline.misfit(track))
+
+    def misreads_clock(self, offsets: np.ndarray) -> bool:
+        """Say whether the cycle follows the written clock, and these offsets are of another zone."""
+        return self.calendar.follows_offsets and not np.isin(offsets, self.offsets).all()
 
     def deviations(self, track: Track) -> Deviations:
         values = ((track.values - self.calendar.usual(track)) / self.spread).clip(-MAX_DEVIATION, MAX_DEVIATION)

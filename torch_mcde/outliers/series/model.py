@@ -70,6 +70,11 @@ class SeriesModel:
 
     def assess(self, track: Track, engine: Engine) -> Assessment:
         """Score the fitted readings, later ones, or both."""
+        model = replace(self, baseline=self.baseline.on_better_clock(track))
+        return model.assess_in_context(track, engine)
+
+    def assess_in_context(self, track: Track, engine: Engine) -> Assessment:
+        """Put the last fitted readings before a track that follows them."""
         if np.any(self.tail.seconds >= track.seconds[0]):
             return self._assess(track, engine)
         in_context = self._assess(self.tail.followed_by(track), engine)

@@ -7,6 +7,7 @@ import numpy as np
 from torch_mcde.outliers.series.baseline import Baseline
 from torch_mcde.outliers.series.grid import usual_interval
 from torch_mcde.outliers.series.verdict import Verdict
+from torch_mcde.tables.clock_hint import clock_column
 from torch_mcde.tables.phrases import listing
 from torch_mcde.tables.readings import Readings
 from torch_mcde.tables.times import DAY, HOUR, MINUTE
@@ -47,6 +48,9 @@ def doubts(verdict: Verdict, baselines: dict[str, Baseline], series_option: str 
             f"{repeats:,} of the {len(readings):,} rows repeat a time, and a window takes their mean. If they come "
             f"from several machines or sensors, name the column that tells them apart: {series_option}."
         )
+    clock = None if readings.schema["time"] else clock_column(readings.table)
+    if clock is not None:
+        sentences.append(f'The rows are taken in their order. If {clock} has their times, fit with time="{clock}".')
     if verdict.stand_ins:
         pairs = listing([f"{name} with {other or 'the fitted series'}" for name, other in verdict.stand_ins.items()])
         sentences.append(f"Series with too few fitted readings are compared with the one that is most alike: {pairs}.")
@@ -60,7 +64,7 @@ def doubts(verdict: Verdict, baselines: dict[str, Baseline], series_option: str 
 
 
 def _mismatches(readings: Readings, name: str, places: np.ndarray, baseline: Baseline) -> list[str]:
-    """Say where a series is not spaced or filled like the fitted one."""
+    """Say where a series is not spaced, timed or filled like the fitted one."""
     subject = f"The readings of {name}" if name else "The readings"
     sentences = []
     interval = usual_interval(readings.times.seconds[places])
@@ -69,6 +73,11 @@ def _mismatches(readings: Readings, name: str, places: np.ndarray, baseline: Bas
         sentences.append(
             f"{subject} are {_duration(interval, readings)} apart, but the fitted ones were "
             f"{_duration(baseline.interval, readings)}, so their windows compare badly."
+        )
+    if baseline.misreads_clock(readings.times.offsets[places]):
+        sentences.append(
+            f"{subject} are written in another time zone than the fitted ones, whose cycle follows the written clock, "
+            "so they are compared with the wrong hours. Write them in the fitted zone."
         )
     is_new = baseline.lacks_columns() & ~np.isnan(readings.values[places]).all(0)
     if is_new.any():
@@ -102,6 +111,6 @@ def _repeats(readings: Readings) -> int:
 
 def _duration(seconds: float, readings: Readings) -> str:
     if readings.times.kind == "number":
-        return f"{seconds:.3g}"
+        return f"{seconds:,.6g}"
     unit = next((unit for unit, size in _UNITS.items() if seconds >= size), "s")
     return f"{seconds / _UNITS[unit]:.3g} {unit}"

@@ -23,7 +23,8 @@ from torch_mcde.outliers.series.windows import Codec, Engine
 from torch_mcde.progress import with_progress
 from torch_mcde.state import NotFittedError, Stored
 from torch_mcde.tables.dates import DateOrder
-from torch_mcde.tables.readings import Readings, SeriesRequest, SeriesSchema, read_readings
+from torch_mcde.tables.phrases import listing
+from torch_mcde.tables.readings import Readings, SeriesRequest, SeriesSchema, check_time_kind, read_readings
 
 
 class SeriesScorer(Stored):
@@ -55,7 +56,7 @@ class SeriesScorer(Stored):
         Timestamp('2024-05-20 01:00:00')
     """
 
-    _saved = ("window", "novelty", "alarm_rate", "fitted_window", "screened", "schema", "names", "checksum")
+    _saved = ("window", "novelty", "alarm_rate", "fitted_window", "screened", "encoded", "schema", "names", "checksum")
     _derived = ("_models", "_fitted_verdict")
 
     packed_models: Tensor  # one for each of `names`
@@ -71,6 +72,7 @@ class SeriesScorer(Stored):
 
         self.fitted_window = 0
         self.screened = False  # whether the fit took its readings to hold anomalies
+        self.encoded = False  # whether the fit's long windows went through an autoencoder
         self.schema: SeriesSchema | None = None
         self.names: list[str] = []  # of the series that have a model
         self.checksum: int | None = None  # of the fitted readings
@@ -107,7 +109,7 @@ class SeriesScorer(Stored):
             True
         """
         readings = read_readings(x, SeriesRequest(time=time, series=series, date_order=date_order))
-        self._warn_of(self.fit_plan(Plan.of(readings, self.window)), stacklevel=3)
+        self.warn_of(self.fit_plan(Plan.of(readings, self.window)), stacklevel=3)
         return self
 
     def fit_plan(self, plan: Plan, codec: Codec | None = None, *, progress: bool = False) -> Verdict:
@@ -124,6 +126,7 @@ class SeriesScorer(Stored):
         self._assign(packed_models=pack(list(models.values())).to(engine.device), reading_scores=self._scores(verdict))
         self.fitted_window = plan.window
         self.screened = not self.novelty
+        self.encoded = codec is not None
         self.schema = plan.readings.schema
         self.names = list(models)
         self.checksum = _checksum(plan.readings)
@@ -218,6 +221,8 @@ class SeriesScorer(Stored):
         """Return the scores of readings with all that is behind them. The codec must be that of the fit."""
         self._check_fitted()
         assert self.schema is not None
+        if self.encoded and codec is None:
+            raise ValueError("This scorer was fitted with a detector's autoencoder. Score with detector.score(x).")
         _check_like_fitted(readings, self.schema, self.baselines())
         if self._fitted_verdict is not None and readings is self._fitted_verdict.readings:
             return self._fitted_verdict
@@ -248,14 +253,15 @@ class SeriesScorer(Stored):
     def stored_windows(self) -> int:
         return sum(len(model.long.starts) for model in self._fitted_models().values())
 
-    def _verdict_on(self, q: Data) -> Verdict:
-        verdict = self.judge(self.read(q))
-        self._warn_of(verdict, stacklevel=4)
-        return verdict
-
-    def _warn_of(self, verdict: Verdict, stacklevel: int) -> None:
+    def warn_of(self, verdict: Verdict, stacklevel: int) -> None:
+        """Warn of whatever may make the scores mean something else than the user thinks."""
         for doubt in notes.doubts(verdict, self.baselines()):
             warnings.warn(doubt, stacklevel=stacklevel)
+
+    def _verdict_on(self, q: Data) -> Verdict:
+        verdict = self.judge(self.read(q))
+        self.warn_of(verdict, stacklevel=4)
+        return verdict
 
     def _scores(self, verdict: Verdict) -> Tensor:
         return verdict.scores().to(self.packed_models.device)
@@ -283,3 +289,14 @@ def _check_like_fitted(readings: Readings, schema: SeriesSchema, baselines: dict
         raise ValueError(f"The fitted readings have {fitted_columns} columns, but these {readings.values.shape[1]}.")
     if (readings.schema["table"] is None) != (schema["table"] is None):
         raise ValueError("The scorer was fitted on an array, so it cannot match the columns of a table. Pass an array.")
+    if schema["table"] is None:
+        return
+
+    # A data module reads without the fit's schema, unless it has the fitted readings too.
+    check_time_kind("The column of times", readings.times.kind, schema["kind"])
+    fitted_names = [feature["name"] for feature in schema["table"]["features"]]
+    if readings.table.names != fitted_names:
+        raise ValueError(
+            f"The fitted columns are {listing(fitted_names)}, in that order, but these are "
+            f"{listing(readings.table.names)}. Give these readings as the test_path of the fitted data module."
+        )
