@@ -11,8 +11,8 @@ from torch_mcde.core.mixture.shrinkage import Prior
 from torch_mcde.reductions import Tiles
 
 K_MEANS_STEPS = 4
-EM_STEPS = 8
-SETTLED_SHARE = 0.02  # EM stops when fewer rows than this change their region
+EM_STEPS = 12
+SETTLED_SHARE = 0.005  # EM stops when fewer rows than this change their region
 MIN_RESPONSIBILITY = 0.02  # a row counts for no region that has less of it
 _WORKING_VALUES = 2**18
 
