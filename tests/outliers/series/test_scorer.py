@@ -49,6 +49,17 @@ def test_a_sunday_that_looks_like_a_working_day_is_the_top_event():
     assert str(top_event(frame)["peak"].date()) == "2024-03-24"
 
 
+def test_a_sensor_that_sticks_amid_plain_noise_is_the_top_event():
+    rng = RNG(0)
+    frame = pd.DataFrame({"heat": rng.normal(size=3000).round(1), "flow": rng.normal(size=3000).round(1)})
+    frame["valve"] = np.repeat(np.arange(100) % 2, rng.geometric(1 / 60, 100))[:3000]  # long runs are its way
+    frame.loc[1000:1099, "flow"] = 0.1
+    event = SeriesScorer(alarm_rate=0.04).fit(frame).events(frame).iloc[0]
+    assert 990 <= event["start_row"] <= 1000
+    assert 1099 <= event["end_row"] <= 1110
+    assert event["columns"].startswith("flow")
+
+
 @pytest.mark.parametrize("fault", ["stuck", "fast", "noisy"])
 def test_an_odd_stretch_of_usual_values_is_found_without_a_clock(fault):
     wave = np.sin(np.arange(1500) / 6)

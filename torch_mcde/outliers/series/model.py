@@ -8,6 +8,7 @@ import numpy as np
 from torch_mcde.outliers.series.baseline import Baseline, Deviations
 from torch_mcde.outliers.series.grid import Track
 from torch_mcde.outliers.series.singles import SingleView
+from torch_mcde.outliers.series.stillness import longest_usual_runs, stillness
 from torch_mcde.outliers.series.window_length import short_window
 from torch_mcde.outliers.series.windows import LONG, SHORT, Engine, Slots, WindowView
 
@@ -27,13 +28,14 @@ class Assessment(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class SeriesModel:
-    """A reading's score is `damped(long) + max(short - 1, 0) + single`. The last two are about 0 as a rule.
+    """The score is `damped(long) + max(short - 1, 0) + single + still`. The last three are about 0 as a rule.
 
     Attributes:
         baseline: The usual values.
         long: The view of long stretches. It alone goes through an autoencoder.
         short: The view of short ones, which a long window would average away.
         singles: The view of single readings.
+        run_limits: `(C,)`, the most equal readings in a row that are not odd.
         tail: The last fitted readings, which are the context of the first later ones.
     """
 
@@ -41,6 +43,7 @@ class SeriesModel:
     long: WindowView
     short: WindowView
     singles: SingleView
+    run_limits: np.ndarray
     tail: Track
 
     @staticmethod
@@ -55,6 +58,7 @@ class SeriesModel:
             long=WindowView.fit(long_slots, LONG, engine, most=most, novelty=novelty),
             short=WindowView.fit(short_slots, SHORT, Engine(engine.device), most=most, novelty=novelty),
             singles=SingleView.fit(deviations, reach, engine.device, most=most // 2, novelty=novelty),
+            run_limits=longest_usual_runs(track),
             tail=track.take(slice(-baseline.window, None)),
         )
 
@@ -85,10 +89,12 @@ class SeriesModel:
         long_slots = Slots(deviations, self.long.window)
         long = self.long.assess(long_slots, engine)
         short = self.short.assess(Slots(deviations, self.short.window), Engine(engine.device))
+        still = stillness(track, self.run_limits)
         parts = [
             (_damped(long.scores), long.squares),
             (np.maximum(short.scores - 1, 0), short.squares),
             self.singles.assess(deviations, engine.device),
+            (still.max(1), still),
         ]
         contributions = np.zeros_like(long.squares)
         for scores, squares in parts:

@@ -33,8 +33,9 @@ class SeriesScorer(Stored):
     What is usual for the hour and the weekday is taken off first, where the times show such a cycle. The chain then
     takes a step from long windows of what is left, from short ones and from each single reading, onto fitted ones that
     do not overlap them. A step is `Σ K(x, y) (y - x) / Σ K(x, y)`, with a Gaussian kernel. A reading's score is
-    `min(long, 1) + log(max(long, 1)) + max(short - 1, 0) + single`. There `long` and `short` are the mean lengths of
-    the steps from the windows that hold it, in units of a large but usual step.
+    `min(long, 1) + log(max(long, 1)) + max(short - 1, 0) + single + still`. There `long` and `short` are the mean
+    lengths of the steps from the windows that hold it, in units of a large but usual step, and `still` is above zero
+    where a column has stayed at one value for unusually long.
 
     Args:
         window: The number of readings in a long window. None chooses it from the readings.
@@ -273,7 +274,7 @@ class SeriesScorer(Stored):
 
     def _check_fitted(self) -> None:
         if not self.is_fitted:
-            raise NotFittedError("This SeriesScorer is not fitted yet. Call fit(x) first.")
+            raise NotFittedError.of(self)
 
 
 def _checksum(readings: Readings) -> int:
