@@ -26,6 +26,7 @@ from torch_mcde import AdaptiveDensity, MCDEDensity
 ASKED_ROWS = 200  # of the held-out half, for intervals and gaps
 ASKED_COLUMNS = 5  # at most, for intervals
 GAP_SHARE = 0.2
+MASS_PAIRS = 60_000_000  # of importance samples and fitted rows
 
 
 def likelihood(folder: Path, seed: int) -> None:
@@ -90,7 +91,7 @@ def questions(folder: Path, seed: int) -> None:
     print(f"The median ratios are {np.median(rmse / their_rmse):.2f} and {np.median(mae / their_mae):.2f}.")
 
 
-def mass_by_sampling(density: AdaptiveDensity, n: int = 40_000) -> tuple[float, float]:
+def mass_by_sampling(density: AdaptiveDensity, n: int) -> tuple[float, float]:
     """Integrate by importance sampling, from SciPy's Student t's. The density's samples only tell where to put them."""
     mixture = GaussianMixture(100, reg_covar=1e-7, max_iter=30, random_state=0).fit(density.sample(20_000).numpy())
     laws = [
@@ -125,7 +126,7 @@ def mass(folder: Path, seed: int) -> None:
             masses, gaps = zip(
                 *map(by_quadrature, (density.marginal(0), density.conditional(0, test[0, 1:]))), strict=True
             )
-            whole = "{:.3f} ± {:.3f}".format(*mass_by_sampling(density))
+            whole = "{:.3f} ± {:.3f}".format(*mass_by_sampling(density, n=MASS_PAIRS // len(train)))
             print_row([name, train.shape[1], whole, *(f"{value:.4f}" for value in masses), f"{max(gaps):.3f}"])
 
     print_header("Log-normal amounts: nats below the true density", ["σ", "D", "N", "ours", "MCDEDensity"])

@@ -34,9 +34,9 @@ def test_the_moments_of_a_mapped_normal(mean, std):
 
 def test_regions_find_two_shapes():
     roots = torch.tensor([[[1.0, 0], [1, 0.1]], [[0.2, 0], [-1, 2]]], dtype=torch.float64)
-    truth = torch.randint(2, (2000,))
-    u = (roots[truth] @ torch.randn(2000, 2, 1).double())[:, :, 0] + truth[:, None] * torch.tensor([6.0, -4.0])
-    regions, labels = partition(u, torch.ones(2000).double(), 2, Prior.of(u, True, 1e-16), np.random.default_rng(0))
+    truth = torch.randint(2, (3000,))
+    u = (roots[truth] @ torch.randn(3000, 2, 1).double())[:, :, 0] + truth[:, None] * torch.tensor([6.0, -4.0])
+    regions, labels = partition(u, torch.ones(3000).double(), 2, Prior.of(u, True, 1e-16), np.random.default_rng(0))
     assert adjusted_rand_score(truth, labels) > 0.99
     assert_close(regions.roots[regions.means[:, 0].argsort()], roots, rtol=0.15, atol=0.02)
 

@@ -1,8 +1,7 @@
 """Files that earlier releases saved open whole, and give the results that they gave."""
 
+import contextlib
 import json
-import subprocess
-import sys
 from pathlib import Path
 
 import pandas as pd
@@ -23,9 +22,9 @@ def name(path):
     return path.relative_to(STORED).as_posix()
 
 
-def detect(*arguments, out, cwd=None):
-    command = [sys.executable, "-m", "torch_mcde", "detect", *arguments, "--out", out]
-    subprocess.run(command, check=True, capture_output=True, cwd=cwd)
+def detect(*arguments, out, cwd="."):
+    with contextlib.chdir(cwd):
+        assert main(["detect", *map(str, arguments), "--out", str(out)]) == 0
     return scores_of(out)
 
 

@@ -12,6 +12,8 @@ from torch_mcde.reductions import Tiles
 
 K_MEANS_STEPS = 4
 EM_STEPS = 12
+FIRST_ROWS = 2000  # both run on no more rows
+STEPS_ON_ALL_ROWS = 2  # of EM, afterwards
 SETTLED_SHARE = 0.005  # EM stops when fewer rows than this change their region
 MIN_RESPONSIBILITY = 0.02  # a row counts for no region that has less of it
 _WORKING_VALUES = 2**18
@@ -28,17 +30,20 @@ class _Shares(NamedTuple):
 def partition(
     u: Tensor, weights: Tensor, n_regions: int, prior: Prior, rng: np.random.Generator
 ) -> tuple[Regions, Tensor]:
-    """Return at most ``n_regions`` regions for weighted, distinct ``(N, D)`` rows, and each row's region."""
-    labels = _k_means(u, n_regions, rng)
-    shares = _Shares(torch.arange(len(u), device=u.device), labels, torch.ones_like(weights))
-    for _ in range(EM_STEPS):
-        regions, masses = _maximization(u, weights, shares, prior)
-        if len(masses) == 1:
-            return regions, torch.zeros_like(labels)
-        previous = labels
-        shares, labels = _expectation(u, regions, masses)
-        if float((labels != previous).sum()) < SETTLED_SHARE * len(u):
-            break
+    """Return at most ``n_regions`` regions for shuffled, distinct ``(N, D)`` rows, and each row's region."""
+    first = slice(FIRST_ROWS if n_regions > 1 else None)
+    labels = _k_means(u[first], n_regions, rng)
+    shares = _Shares(torch.arange(len(labels), device=u.device), labels, torch.ones_like(weights[first]))
+    if n_regions > 1:
+        for _ in range(EM_STEPS):
+            previous = labels
+            shares, labels = _expectation(u[first], *_maximization(u, weights, shares, prior))
+            if int((labels != previous).sum()) < SETTLED_SHARE * len(labels):
+                break
+    if len(labels) < len(u):
+        for _ in range(STEPS_ON_ALL_ROWS):
+            shares, labels = _expectation(u, *_maximization(u, weights, shares, prior))
+
     regions, _ = _maximization(u, weights, shares, prior)
     _, places = torch.cat([labels, shares.regions]).unique(return_inverse=True)
     used, labels = places[: len(u)].unique(return_inverse=True)

@@ -20,7 +20,7 @@ from torch_mcde.reductions import Reducer
 
 WIDTHS = (0.35, 0.55, 0.75, 1.0, 1.5, 3.0)
 TAIL_WIDTHS = (3.0, 10.0, 100.0, 10_000.0)  # for rows farther out than any that was seen
-REGION_COUNTS = (1, 2, 4, 8, 16, 32, 64, 128, 256)
+REGION_COUNTS = (1, 2, 4, 8, 16, 32, 64, 128)
 MIN_ROWS_OF_REGION = 8  # on average
 MAX_COVARIANCE_VALUES = 2**19  # of one fold's regions, which bounds their number for wide rows
 LARGEST_VALUE = 1e60
