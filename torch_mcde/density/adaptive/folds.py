@@ -14,7 +14,7 @@ from torch_mcde.inputs import distinct_rows, group_rows, lower_median
 
 N_FOLDS = 5
 MAX_TRAINING_ROWS = 20_000  # of a fold. They bound the time of the fit, and that of a query.
-MAX_HELD_OUT_ROWS = 1500
+MAX_HELD_OUT_ROWS = 600
 COMMON_COPIES = 10  # a common row has at least this many times the copies of a usual one,
 COMMON_SHARE = 0.01  # and this share of all weight
 
