@@ -38,11 +38,16 @@ class Conditional:
 
     Attributes:
         joint: The mixture of all ``G + K`` columns.
-        given: The ``(M, G)`` rows. With one row of no columns, this is the mixture itself.
+        given: The ``(M, G)`` rows.
     """
 
     joint: Mixture
     given: Tensor
+
+    @staticmethod
+    def given_nothing(mixture: Mixture) -> "Conditional":
+        """Return the mixture itself, as the conditional on one row of no columns."""
+        return Conditional(mixture, mixture.log_scale.new_empty(1, 0))
 
     def log_prob(self, x: Tensor) -> Tensor:
         """Return the ``(M, V)`` log densities of ``(M, V, K)`` values."""

@@ -28,7 +28,7 @@ class AdaptiveDistribution(DensityDistribution):
         return self._cast(self._whole().variance()[0])
 
     def _whole(self) -> Conditional:
-        return Conditional(self._density.mixture(), self._density.points.new_empty(1, 0))
+        return Conditional.given_nothing(self._density.mixture())
 
     def _cast(self, values: Tensor) -> Tensor:
         return saturating_cast(values, self._density.points.dtype)

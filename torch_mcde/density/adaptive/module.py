@@ -185,7 +185,7 @@ class AdaptiveDensity(Stored, Questions):
             >>> AdaptiveDensity().fit(torch.randn(100, 2)).sample(5).shape
             torch.Size([5, 2])
         """
-        whole = Conditional(self.mixture(), self.points.new_empty(1, 0))
+        whole = Conditional.given_nothing(self.mixture())
         rows = whole.sample(inputs.check_count("n", n, 0), inputs.numpy_rng(generator))[0]
         return saturating_cast(rows, self.points.dtype)
 

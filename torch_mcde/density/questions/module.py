@@ -63,7 +63,7 @@ class Questions:
         """
         mixture = self.mixture()
         wanted = self._columns.positions(columns)
-        conditional = Conditional(mixture.select(wanted), self.points.new_empty(1, 0))
+        conditional = Conditional.given_nothing(mixture.select(wanted))
         return ColumnDistribution(conditional, self._columns.select(wanted), (), is_single(columns))
 
     @eager
