@@ -57,6 +57,8 @@ def test_an_autoencoder_trains_on_windows_and_its_checkpoint_scores_alike(encode
     assert not torch.allclose(loaded(LATER), without(LATER), atol=0.01)
     with pytest.raises(ValueError, match="autoencoder"):
         loaded.series_scorer(LATER)
+    with pytest.raises(ValueError, match="only their windows are encoded"):
+        loaded.encode(LATER)
 
 
 def test_an_autoencoder_that_loses_nothing_changes_nothing():

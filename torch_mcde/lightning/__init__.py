@@ -14,8 +14,8 @@
 | `holdout`, `optimization` | Say which rows the autoencoder trains on, and how. |
 | `ownership` | Keeps the Trainer away from the density and from a frozen encoder. |
 | `precision`, `averaging` | Follow the Trainer's precision, and its weight averaging. |
-| `fitting` | Follows one fit, and fits the density on the training rows' latents. |
-| `scoring` | Turns latents into scores, p-values and flags. |
+| `fitting`, `refitting` | Fit the density on the training rows' latents, and say when that is done. |
+| `scoring` | Says what scores each kind of data, and turns latents into scores, p-values and flags. |
 | `images`, `image_fitting`, `inspection` | With a backbone: read batches of images, follow the fit, and score. |
 | `series` | With a `SeriesDataModule`: follows the fit, and scores readings over time. |
 | `evaluation`, `metrics` | Join an epoch's results, and measure them against labels. |

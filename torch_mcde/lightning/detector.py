@@ -15,16 +15,16 @@ from torch_mcde.encoders.encoding import Encoding, encode
 from torch_mcde.encoders.pretrained import full_name
 from torch_mcde.inputs import check_share
 from torch_mcde.lightning import averaging, ownership, preparation
-from torch_mcde.lightning.evaluation import EvaluatedModule
-from torch_mcde.lightning.fitting import Fit
+from torch_mcde.lightning.fitting import Fit, RowFit
 from torch_mcde.lightning.image_fitting import ImageFit
 from torch_mcde.lightning.images import ImageFormat
-from torch_mcde.lightning.inspection import Inspection
+from torch_mcde.lightning.inspection import ImageScoring, Inspection
 from torch_mcde.lightning.optimization import adam_with_cosine_decay, log_loss, step_loss, trainable_weights, zero_loss
 from torch_mcde.lightning.options import check_backbone_options, check_options
 from torch_mcde.lightning.precision import check_precision, full_precision, round_as_in_fit
 from torch_mcde.lightning.queries import as_batch
-from torch_mcde.lightning.scoring import Scores, Scoring
+from torch_mcde.lightning.refitting import RefittedModule
+from torch_mcde.lightning.scoring import RowScoring, Scores, Scoring
 from torch_mcde.lightning.series import SeriesFit, SeriesFormat, SeriesScoring, check_series_options, has_series_data
 from torch_mcde.lightning.unpacking import BatchFormat
 from torch_mcde.outliers import OutlierScorer
@@ -37,7 +37,7 @@ from torch_mcde.tables.schema import TableSchema
 _NOT_FITTED = "The detector is not fitted. Call Trainer.fit, or load a checkpoint."
 
 
-class LatentAnomalyDetector(Stored, EvaluatedModule):
+class LatentAnomalyDetector(Stored, RefittedModule):
     """Train an autoencoder, fit a density on its latents, and score rows. Higher is more anomalous.
 
     The combined score is `(2 d + e) / 3`. There `d` is the scorer's score of a row's latents and `e` is the root
@@ -88,13 +88,10 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
     _saved = ("_kind", "_shape", "_checksum", "_precision", "_schema", "_is_for_series")
     _kind: str  # the encoder's name, or the name of its class
     _shape: list[int] | None  # of one row, from the first fit on
-    _checksum: int | None  # the fingerprint of the fitted rows; None unless the density fits the encoder
     _precision = "32-true"  # the Trainer's, in the last fit
     _schema: TableSchema | None = None  # of the table that it was fitted on, by which data frames are read
-    _is_for_series = False  # whether it has a `series_scorer`
 
     _derived = ("_fit",)
-    _fit: Fit | ImageFit | None  # from the start of a fit's training, until another state is loaded
 
     # Passes over the hook of `Stored`: unlike a density, an encoder may run in half precision.
     _apply = LightningModule._apply  # noqa: SLF001
@@ -164,6 +161,8 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
         """Return the `(N, L)` latents of `(N, ...)` rows or, with a backbone, the `(N, h, w, D)` patch embeddings."""
         if self.inspection is not None:
             return torch.stack([self.inspection.patches(image) for image in self._rows(x)])
+        if self.series_scorer is not None:
+            raise ValueError("Readings over time have no latents of their own: only their windows are encoded.")
         return self._encode(x)["latent"]
 
     @torch.no_grad()
@@ -181,20 +180,11 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
                 of each image's patches, which cover the whole image.
         """
         with full_precision(self.device):
-            if self.inspection is not None:
-                self._check_fitted()
-                return self.inspection.new_images(self._rows(x), self.alarm_rate)
-            if self._is_for_series:
-                return self.series_scoring().new_rows(x)
-            return self._scoring().new_rows(self._encode(x))
+            return self._scoring().new_rows(x)
 
     def fitted_scores(self) -> Scores:
         """Return the same as `score` for the training rows, each scored and ranked among the others."""
-        if self.inspection is not None:
-            self._check_fitted()
-            return self.inspection.fitted_images(self.alarm_rate)
-        scoring = self.series_scoring() if self._is_for_series else self._scoring()
-        return scoring.fitted_rows()
+        return self._scoring().fitted_rows()
 
     def was_fitted_on(self, keys: Tensor) -> bool:
         """Say whether the rows with these `row_keys` are exactly the training rows, in their order.
@@ -219,11 +209,7 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
     @property
     def threshold(self) -> float:
         """The score above which a new row is anomalous."""
-        if self.inspection is not None:
-            self._check_fitted()
-            return self.inspection.threshold(self.alarm_rate)
-        scoring = self.series_scoring() if self._is_for_series else self._scoring()
-        return scoring.threshold()
+        return self._scoring().threshold()
 
     @property
     def is_fitted(self) -> bool:
@@ -232,22 +218,23 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
 
     def train(self, mode: bool = True) -> Self:
         """Eval mode also readies a fitted detector for `torch.export`."""
-        scores_rows = self.inspection is None and not self._is_for_series
-        if not mode and self.is_fitted and scores_rows and not self.calibration.signals.is_meta:
-            self._scoring().reference()
+        if not mode and self.is_fitted:
+            scoring = self._scoring()
+            if isinstance(scoring, RowScoring) and not self.calibration.signals.is_meta:
+                scoring.reference()
         return super().train(mode)
 
-    def _check_fitted(self) -> None:
+    def _scoring(self) -> Scoring:
         if not self.is_fitted:
             raise NotFittedError(_NOT_FITTED)
-
-    def _scoring(self) -> Scoring:
-        self._check_fitted()
-        return Scoring(self.scorer, self.calibration, self.hparams["signal"], self.alarm_rate)
+        if self.inspection is not None:
+            return ImageScoring(self._rows, self.inspection, self.alarm_rate)
+        if self.series_scorer is not None:
+            return self.series_scoring()
+        return RowScoring(self._encode, self.scorer, self.calibration, self.hparams["signal"], self.alarm_rate)
 
     def series_scoring(self) -> SeriesScoring:
         """Return what scores readings over time. For the report."""
-        self._check_fitted()
         assert self.series_scorer is not None
         return SeriesScoring(self.series_scorer, self.encoder, self.device, self.alarm_rate)
 
@@ -285,7 +272,7 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
         if stage != "fit":
             return
         self._fit = None
-        self._use_series(has_series_data(self.trainer))
+        self._is_for_series = has_series_data(self.trainer)
         is_named = self._kind in AUTOENCODERS
         trains = is_named or bool(trainable_weights(self.encoder))
         check_precision(self.trainer, trains=trains)
@@ -301,13 +288,6 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
     def configure_optimizers(self) -> OptimizerLRScheduler:
         weights = [self._idle, *trainable_weights(self.encoder)]
         return adam_with_cosine_decay(weights, self.hparams["learning_rate"], self.trainer.estimated_stepping_batches)
-
-    def on_train_start(self) -> None:
-        self._start_fit()
-
-    def on_train_epoch_start(self) -> None:
-        if self._fit is not None:
-            self._fit.start_epoch()
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         fit = self._fit or self._start_fit()
@@ -328,85 +308,45 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
 
     def _start_fit(self) -> Fit | ImageFit:
         self._precision = str(self.trainer.precision)
-        if self.inspection is not None:
-            self._fit = ImageFit(self.trainer, self.hparams.get("input_key"))
-            return self._fit
-        if self._is_for_series:
-            self._fit = SeriesFit(self.trainer, self.encoder, self._shape)
-        else:
-            input_key = self.hparams.get("input_key")
-            self._fit = Fit(self.trainer, self.encoder, input_key, self._shape, self.hparams["holdout"])
-        self._shape = self._fit.format.row_shape
-        self._schema = self._fit.schema
-        return self._fit
+        fit = self._new_fit()
+        if isinstance(fit, Fit):
+            self._shape = fit.format.row_shape
+            self._schema = fit.schema
+        self._fit = fit
+        return fit
 
-    def _use_series(self, is_for_series: bool) -> None:
-        if is_for_series:
+    def _new_fit(self) -> Fit | ImageFit:
+        input_key = self.hparams.get("input_key")
+        novelty = self.scorer.novelty
+        if self.inspection is not None:
+            return ImageFit(self.trainer, self.inspection, input_key=input_key, novelty=novelty)
+        if self.series_scorer is not None:
+            return SeriesFit(self.trainer, self.encoder, self.series_scorer, row_shape=self._shape, novelty=novelty)
+        return RowFit(
+            self.trainer,
+            self.encoder,
+            self.scorer,
+            self.calibration,
+            input_key=input_key,
+            row_shape=self._shape,
+            holdout_share=self.hparams["holdout"],
+        )
+
+    @property
+    def _is_for_series(self) -> bool:
+        return self.series_scorer is not None
+
+    @_is_for_series.setter
+    def _is_for_series(self, value: bool) -> None:
+        if value:
             check_series_options(dict(self.hparams), self.encoder, self.scorer)
-        if is_for_series != (self.series_scorer is not None):
-            self.series_scorer = SeriesScorer().to(self._idle.device) if is_for_series else None
-        self._is_for_series = is_for_series
+        if value != self._is_for_series:
+            self.series_scorer = SeriesScorer().to(self._idle.device) if value else None
 
     def _build_named_autoencoder(self, shape: list[int] | None) -> None:
         if self._kind in AUTOENCODERS and shape is not None and not isinstance(self.encoder, Autoencoder):
             autoencoder = preparation.build_autoencoder(self._kind, shape, self.hparams["latent_dim"], like=self._idle)
             self.encoder = autoencoder.train(self.training)
-
-    # The density, which is fitted anew wherever the moving weights are used
-
-    def on_validation_start(self) -> None:
-        if not averaging.validates_average(self.trainer):  # an average is swapped in only when the epoch starts
-            self._refresh_density()
-
-    def on_validation_epoch_start(self) -> None:
-        super().on_validation_epoch_start()
-        self._refresh_density()
-
-    def on_validation_epoch_end(self) -> None:
-        super().on_validation_epoch_end()
-        self._disown_stale_density()
-
-    def on_train_end(self) -> None:
-        self._refresh_density()
-
-    def on_fit_end(self) -> None:
-        if self._fit is None and self.trainer.train_dataloader is not None:  # as when no step was left to take
-            self._start_fit()
-            self._refresh_density()
-
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """Pair the weights with their own density, at whatever step the checkpoint is taken."""
-        is_training = self._fit is not None and not self.trainer.state.finished
-        if is_training and isinstance(self.encoder, Autoencoder) and averaging.replaces_state(checkpoint):
-            with averaging.weights_of(checkpoint, self.encoder):
-                self._refresh_density()
-                checkpoint["state_dict"] = averaging.with_density_of(checkpoint["state_dict"], self.state_dict())
-            self._disown_stale_density()
-        elif self._density_is_stale() or averaging.replaces_state(checkpoint):
-            self._refresh_density()
-            checkpoint["state_dict"] = self.state_dict()
-
-    def _density_is_stale(self) -> bool:
-        """Only a fit in this very process has the training rows. After `ddp_spawn`, the main one has none."""
-        if self._fit is None or self._fit.trainer is not self.trainer or self.trainer.state.fn != "fit":
-            return False
-        return self._fit.density_is_stale(has_trained=self._checksum is None)
-
-    def _refresh_density(self) -> None:
-        if self._fit is None or not self._density_is_stale():
-            return
-        self._checksum = None  # until the fit has succeeded
-        if isinstance(self._fit, ImageFit):
-            self._checksum = self._fit.fit_patches(cast(Inspection, self.inspection), novelty=self.scorer.novelty)
-        elif isinstance(self._fit, SeriesFit):
-            self._checksum = self._fit.fit_series(cast(SeriesScorer, self.series_scorer), novelty=self.scorer.novelty)
-        else:
-            self._checksum = self._fit.fit_density(self.scorer, self.calibration)
-
-    def _disown_stale_density(self) -> None:
-        """Once an average has been swapped out again, its density must not score with the weights that are back."""
-        if self._density_is_stale():
-            self._checksum = None
 
     # Loading
 
@@ -427,7 +367,6 @@ class LatentAnomalyDetector(Stored, EvaluatedModule):
                 "be passed again: LatentAnomalyDetector.load_from_checkpoint(path, encoder=module), or backbone=module."
             )
         self._build_named_autoencoder(self._shape)
-        self._use_series(self._is_for_series)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         outdated = ("_weights", "_fitted_weight_sums", "_holdout", "_outputs")  # of a fit, in earlier pickles

@@ -1,6 +1,7 @@
 """One `Trainer.fit` of a detector: its rows, those that it holds out, and the density of their latents."""
 
 import contextlib
+from abc import ABC, abstractmethod
 
 import torch
 from lightning.pytorch import Trainer
@@ -17,12 +18,11 @@ from torch_mcde.lightning.unpacking import InputKey
 from torch_mcde.outliers import OutlierScorer
 from torch_mcde.outliers.row_keys import fingerprint
 from torch_mcde.outliers.signals import FittedSignals, stack_signals
-from torch_mcde.tables.schema import TableSchema
 
 _QUICK_FIT_ROWS = 10_000  # up to here a fit needs no progress bar
 
 
-class Fit:
+class Fit(ABC):
     """Follows a Trainer's training loader, and fits the density for the encoder as it is at some moment.
 
     Args:
@@ -73,21 +73,56 @@ class Fit:
         return self.trainer.strategy.reduce_boolean_decision(is_stale, all=False)
 
     @torch.no_grad()
-    def fit_density(self, scorer: OutlierScorer, calibration: FittedSignals) -> int:
-        """Fit the scorer and the calibration on the training rows' latents, and return the rows' fingerprint."""
+    def fit_density(self) -> int:
+        """Fit the density for the encoder as it is now, and return the training rows' fingerprint."""
         if self.trainer.world_size > 1:
             broadcast_weights(self._encoder)
-        encoding, keys = self._rows().map(lambda x: encode(self._encoder, x))
-        latents = encoding["latent"].to(self.trainer.lightning_module.device)
-        schema = self.schema if isinstance(self._encoder, nn.Identity) else None  # of the latents
-        density = _fit_scorer(self.trainer, scorer, latents, schema)
-        signals = stack_signals(density, encoding.get("error"), encoding.get("local_error"))
-        calibration.fit(signals, self.holdout.mask(keys))
+        checksum = self._fit_scorer()
         self._fitted_sums = weight_sums(self._encoder)
-        return fingerprint(keys)
+        return checksum
+
+    @abstractmethod
+    def _fit_scorer(self) -> int:
+        """Do the part of `fit_density` that depends on the kind of data."""
 
     def _rows(self) -> TrainingRows:
         return TrainingRows(self.trainer, self.trainer.train_dataloader, self.format.input_key, self.format.row_shape)
+
+
+class RowFit(Fit):
+    """Fits the detector's scorer and calibration on the training rows' latents. The other arguments are `Fit`'s."""
+
+    def __init__(
+        self,
+        trainer: Trainer,
+        encoder: nn.Module,
+        scorer: OutlierScorer,
+        calibration: FittedSignals,
+        *,
+        input_key: InputKey,
+        row_shape: list[int] | None,
+        holdout_share: float,
+    ) -> None:
+        super().__init__(trainer, encoder, input_key, row_shape, holdout_share)
+        self._scorer = scorer
+        self._calibration = calibration
+
+    def _fit_scorer(self) -> int:
+        encoding, keys = self._rows().map(lambda x: encode(self._encoder, x))
+        density = self._fit_latents(encoding["latent"].to(self.trainer.lightning_module.device))
+        signals = stack_signals(density, encoding.get("error"), encoding.get("local_error"))
+        self._calibration.fit(signals, self.holdout.mask(keys))
+        return fingerprint(keys)
+
+    def _fit_latents(self, latents: Tensor) -> Tensor:
+        """Fit the scorer on `(N, L)` latents, which every process must pass alike, and return their own scores."""
+        schema = self.schema if isinstance(self._encoder, nn.Identity) else None  # of the latents
+        progress = shows_bars(self.trainer) and len(latents) > _QUICK_FIT_ROWS
+        with contextlib.ExitStack() as stack:
+            if self.trainer.world_size > 1:
+                stack.enter_context(reductions.shared())
+            self._scorer.fit(latents, columns=schema, progress=progress)
+            return self._scorer.fitted_scores()
 
 
 def weight_sums(encoder: nn.Module) -> list[float]:
@@ -96,11 +131,6 @@ def weight_sums(encoder: nn.Module) -> list[float]:
     return [float(tensor.detach().cpu().double().nan_to_num(0, 0, 0).sum()) for tensor in tensors]
 
 
-def _fit_scorer(trainer: Trainer, scorer: OutlierScorer, latents: Tensor, schema: TableSchema | None) -> Tensor:
-    """Fit the scorer on `(N, L)` latents, which every process must pass alike, and return their own scores."""
-    shows_bars = trainer.progress_bar_callback is not None and trainer.is_global_zero
-    with contextlib.ExitStack() as stack:
-        if trainer.world_size > 1:
-            stack.enter_context(reductions.shared())
-        scorer.fit(latents, columns=schema, progress=shows_bars and len(latents) > _QUICK_FIT_ROWS)
-        return scorer.fitted_scores()
+def shows_bars(trainer: Trainer) -> bool:
+    """Say whether this process may draw progress bars."""
+    return trainer.progress_bar_callback is not None and trainer.is_global_zero

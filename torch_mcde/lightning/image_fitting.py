@@ -6,6 +6,7 @@ from lightning.pytorch import Trainer
 from torch import Tensor
 
 from torch_mcde.lightning.batch_hooks import as_in_training_step
+from torch_mcde.lightning.fitting import shows_bars
 from torch_mcde.lightning.images import ImageFormat, image_key
 from torch_mcde.lightning.inspection import Inspection
 from torch_mcde.lightning.precision import full_precision
@@ -19,11 +20,15 @@ class ImageFit:
 
     Args:
         trainer: One whose training loader is set up.
+        inspection: The detector's.
         input_key: The detector's option.
+        novelty: Its scorer's option.
     """
 
-    def __init__(self, trainer: Trainer, input_key: InputKey) -> None:
+    def __init__(self, trainer: Trainer, inspection: Inspection, *, input_key: InputKey, novelty: bool) -> None:
         self.trainer = trainer
+        self._inspection = inspection
+        self._novelty = novelty
         self._format = ImageFormat(input_key, row_shape=[])
         self._is_done = False
 
@@ -34,12 +39,12 @@ class ImageFit:
         """A backbone never changes, so one fit serves all validations and checkpoints."""
         return has_trained or not self._is_done
 
-    def fit_patches(self, inspection: Inspection, *, novelty: bool) -> int:
+    def fit_density(self) -> int:
         """Fit on the training images, and return their fingerprint. Each process does all the work."""
-        shows_bars = self.trainer.progress_bar_callback is not None and self.trainer.is_global_zero
-        inspection.backbone()  # a download comes before the bar
+        progress = shows_bars(self.trainer)
+        self._inspection.backbone()  # a download comes before the bar
         with full_precision(self.trainer.lightning_module.device):
-            checksum = inspection.fit(self._images(shows_bars), novelty=novelty, progress=shows_bars)
+            checksum = self._inspection.fit(self._images(progress), novelty=self._novelty, progress=progress)
         self._is_done = True
         return checksum
 

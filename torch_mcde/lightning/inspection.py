@@ -1,6 +1,8 @@
 """The parts of a detector that has a backbone: from images to maps, scores, p-values and flags."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -69,25 +71,6 @@ class Inspection(Stored):
         """Return the `(h, w, D)` embeddings of a `(C, H, W)` image."""
         return self.backbone().patches(as_float_images(image.to(self.scorer.points.device)))
 
-    def new_images(self, x: Tensor, alarm_rate: float) -> Scores:
-        """Score `(N, C, H, W)` images against the fitted ones. A fitted one is still scored without its own patches."""
-        if torch.compiler.is_exporting():
-            raise NotImplementedError("A detector with a backbone cannot be exported.")
-        maps = [self._map_of(image) for image in x]
-        scores = self.scorer.scores.new_tensor([float(image_score(patch_scores)) for patch_scores in maps])
-        calibration = self.scorer.calibration()
-        return _as_scores(scores, calibration.p_values(scores), calibration.flags(scores, alarm_rate), maps)
-
-    def fitted_images(self, alarm_rate: float) -> Scores:
-        """Rank the fitted images among each other."""
-        calibration = self.scorer.calibration()
-        flags = calibration.own_flags(alarm_rate)
-        return _as_scores(self.scorer.scores.clone(), calibration.own_p_values(), flags, self.scorer.fitted_maps())
-
-    def threshold(self, alarm_rate: float) -> float:
-        """Return the score above which a new image is flagged."""
-        return float(self.scorer.calibration().threshold(alarm_rate))
-
     def backbone(self) -> Backbone:
         """Return the backbone, and load a named one if that has not been done. It must have the fitted weights."""
         [source] = self._source
@@ -98,12 +81,40 @@ class Inspection(Stored):
         return self._pretrained
 
     @torch.no_grad()
-    def _map_of(self, image: Tensor) -> Tensor:
+    def map_of(self, image: Tensor) -> Tensor:
+        """Return the `(h, w)` scores of an image's patches. A fitted image is scored without its own patches."""
         self.backbone()  # other weights are refused even where they would not be used
         fitted_map = self.scorer.fitted_map(image_key(image))
         if fitted_map is not None:
             return fitted_map
         return self.scorer(self.patches(image))
+
+
+@dataclass(frozen=True)
+class ImageScoring:
+    """The `Scoring` of images, by their patches."""
+
+    read: Callable[[Any], Tensor]  # gives (N, C, H, W) images
+    inspection: Inspection
+    alarm_rate: float
+
+    def new_rows(self, x: Any) -> Scores:
+        if torch.compiler.is_exporting():
+            raise NotImplementedError("A detector with a backbone cannot be exported.")
+        scorer = self.inspection.scorer
+        maps = [self.inspection.map_of(image) for image in self.read(x)]
+        scores = scorer.scores.new_tensor([float(image_score(patch_scores)) for patch_scores in maps])
+        calibration = scorer.calibration()
+        return _as_scores(scores, calibration.p_values(scores), calibration.flags(scores, self.alarm_rate), maps)
+
+    def fitted_rows(self) -> Scores:
+        scorer = self.inspection.scorer
+        calibration = scorer.calibration()
+        flags = calibration.own_flags(self.alarm_rate)
+        return _as_scores(scorer.scores.clone(), calibration.own_p_values(), flags, scorer.fitted_maps())
+
+    def threshold(self) -> float:
+        return float(self.inspection.scorer.calibration().threshold(self.alarm_rate))
 
 
 def _as_scores(scores: Tensor, p_values: Tensor, flags: Tensor, maps: list[Tensor]) -> Scores:

@@ -1,7 +1,8 @@
 """From an encoder's output to scores, p-values and flags."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NotRequired, TypedDict
+from typing import Any, NotRequired, Protocol, TypedDict
 
 from torch import Tensor
 
@@ -23,17 +24,35 @@ class Scores(TypedDict):
     map: NotRequired[list[Tensor]]  # with a backbone, the (h, w) scores of each image's patches
 
 
-@dataclass(frozen=True)
-class Scoring:
-    """The parts of a fitted detector that come after its encoder, with the options that they follow."""
+class Scoring(Protocol):
+    """The parts of a fitted detector that score one kind of data, with the options that they follow.
 
+    The kinds are `RowScoring`, `inspection.ImageScoring` and `series.SeriesScoring`.
+    """
+
+    def new_rows(self, x: Any) -> Scores:
+        """Score what the detector's `score` was given."""
+
+    def fitted_rows(self) -> Scores:
+        """Score the fitted rows, and rank them among each other."""
+
+    def threshold(self) -> float:
+        """Return the score above which a new row is flagged."""
+
+
+@dataclass(frozen=True)
+class RowScoring:
+    """The `Scoring` of rows, by their latents and their reconstruction errors."""
+
+    encode: Callable[[Any], Encoding]
     scorer: OutlierScorer
     fitted_signals: FittedSignals
     signal: SignalName
     alarm_rate: float
 
-    def new_rows(self, encoding: Encoding) -> Scores:
+    def new_rows(self, x: Any) -> Scores:
         """Score rows against the held-out ones."""
+        encoding = self.encode(x)
         signals = stack_signals(self.scorer(encoding["latent"]), encoding.get("error"), encoding.get("local_error"))
         scale, calibration = self.reference()
         scores = scale(signals)
@@ -41,14 +60,12 @@ class Scoring:
         return _as_scores(scores, calibration.p_values(scores), flags, signals)
 
     def fitted_rows(self) -> Scores:
-        """Score the fitted rows, and rank them among each other."""
         scores = self.fitted_signals.fitted_scores(self.signal)
         calibration = Calibration(scores, may_hold_anomalies=self.scorer.screened)
         flags = calibration.own_flags(self.alarm_rate)
         return _as_scores(scores, calibration.own_p_values(), flags, self.fitted_signals.signals)
 
     def threshold(self) -> float:
-        """Return the score above which a new row is flagged."""
         return float(self.reference().calibration.threshold(self.alarm_rate))
 
     @eager

@@ -1,7 +1,7 @@
 """A detector that is fitted on a `SeriesDataModule`: its fit, its batches and its scores."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -11,8 +11,7 @@ from torch import Tensor, nn
 from torch_mcde.encoders.autoencoders import AUTOENCODERS, Autoencoder
 from torch_mcde.encoders.encoding import encode, residuals, without_residuals
 from torch_mcde.lightning.data import SeriesDataModule
-from torch_mcde.lightning.distributed import broadcast_weights
-from torch_mcde.lightning.fitting import Fit, weight_sums
+from torch_mcde.lightning.fitting import Fit, shows_bars
 from torch_mcde.lightning.options import chooses_everything
 from torch_mcde.lightning.precision import full_precision
 from torch_mcde.lightning.scoring import Scores
@@ -45,20 +44,20 @@ def check_series_options(options: dict[str, Any], encoder: nn.Module, scorer: Ou
 class SeriesFit(Fit):
     """Holds no window out: its neighbours, which share nearly all of its readings, would train in its place."""
 
-    def __init__(self, trainer: Trainer, encoder: nn.Module, row_shape: list[int] | None) -> None:
+    def __init__(
+        self, trainer: Trainer, encoder: nn.Module, scorer: SeriesScorer, *, row_shape: list[int] | None, novelty: bool
+    ) -> None:
         super().__init__(trainer, encoder, input_key=None, row_shape=row_shape, holdout_share=0)
+        self._scorer = scorer
+        self._novelty = novelty
 
-    def fit_series(self, scorer: SeriesScorer, *, novelty: bool) -> int | None:
-        """Fit the scorer on all training readings, and return their checksum. Each process does all the work."""
-        trainer = self.trainer
-        if trainer.world_size > 1:
-            broadcast_weights(self._encoder)
-        shows_bars = trainer.progress_bar_callback is not None and trainer.is_global_zero
-        codec = _codec_of(self._encoder, trainer.lightning_module.device)
-        scorer.novelty = novelty
-        scorer.fit_plan(trainer.datamodule.plan, codec, progress=shows_bars)  # type: ignore[attr-defined]
-        self._fitted_sums = weight_sums(self._encoder)
-        return scorer.checksum
+    def _fit_scorer(self) -> int:
+        """Fit on all training readings. Each process does all the work."""
+        plan = self.trainer.datamodule.plan  # type: ignore[attr-defined]
+        codec = _codec_of(self._encoder, self.trainer.lightning_module.device)
+        self._scorer.novelty = self._novelty
+        self._scorer.fit_plan(plan, codec, progress=shows_bars(self.trainer))
+        return cast(int, self._scorer.checksum)
 
 
 class SeriesFormat(BatchFormat):
@@ -79,7 +78,7 @@ class SeriesFormat(BatchFormat):
 
 @dataclass(frozen=True)
 class SeriesScoring:
-    """The parts of a detector that score readings, with the alarm rate that they follow."""
+    """The `Scoring` of readings over time."""
 
     scorer: SeriesScorer
     encoder: nn.Module

@@ -234,16 +234,19 @@ class SeriesScorer(Stored):
         return _checksum(readings) == self.checksum
 
     def p_values_of(self, verdict: Verdict) -> Tensor:
+        """Do `p_value` for readings that are judged."""
         if self.was_fitted_on(verdict.readings):
             return self.calibration().own_p_values()
         return self.calibration().p_values(self._scores(verdict))
 
     def flags_of(self, verdict: Verdict, alarm_rate: float) -> Tensor:
+        """Do `predict` for readings that are judged."""
         if self.was_fitted_on(verdict.readings):
             return self.calibration().own_flags(alarm_rate)
         return self.calibration().flags(self._scores(verdict), alarm_rate)
 
     def calibration(self) -> Calibration:
+        """Return the calibration by the fitted readings' scores."""
         self._check_fitted()
         return Calibration(self.reading_scores, may_hold_anomalies=self.screened)
 
@@ -252,6 +255,7 @@ class SeriesScorer(Stored):
         return {name: model.baseline for name, model in self._fitted_models().items()}
 
     def stored_windows(self) -> int:
+        """Return the number of long windows that all models store."""
         return sum(len(model.long.starts) for model in self._fitted_models().values())
 
     def warn_of(self, verdict: Verdict, stacklevel: int) -> None:
