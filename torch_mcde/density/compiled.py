@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torch_mcde.inputs import outside_inference_mode
+from torch_mcde.state import Stored
 
 # Gives `log_prob` of rows, or without any `nll`, from the rows, the points and then each parameter.
 Evaluate = Callable[..., Tensor]
@@ -29,7 +30,24 @@ _evaluators: dict[int, weakref.WeakMethod] = {}
 _calls: dict[int, _Call] = {}  # each lives as long as its receipt, which the compiled graph saves
 
 
-def new_key(evaluate: Evaluate) -> Tensor:
+class Keyed(Stored):
+    """A module that a compiled graph finds by its ``_key``. A copy or an unpickled module gets a key of its own."""
+
+    _evaluate: Evaluate
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._key = _new_key(self._evaluate)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in super().__getstate__().items() if name != "_key"}
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        super().__setstate__(attributes)
+        self._key = _new_key(self._evaluate)
+
+
+def _new_key(evaluate: Evaluate) -> Tensor:
     """Return the key of a module's method. It is a tensor, so that one graph serves all modules."""
     number = next(_numbers)
     _evaluators[number] = weakref.WeakMethod(evaluate, lambda _: _evaluators.pop(number))

@@ -1,7 +1,7 @@
 """`MCDEDensity`: the estimator as an ``nn.Module``."""
 
 import math
-from typing import Any, Literal, Self, get_args
+from typing import Literal, Self, get_args
 
 import torch
 from torch import Tensor, nn
@@ -67,8 +67,6 @@ class MCDEDensity(TrackedDensity):
 
     _saved = (*SAVED_OPTIONS, "capacity", "column_names")
 
-    _key: Tensor  # by which a compiled graph finds this module
-
     def __init__(
         self,
         *,
@@ -116,7 +114,6 @@ class MCDEDensity(TrackedDensity):
         self.log_sharpness = nn.Parameter(torch.zeros(()))
         for name in ("points", "weights", "anchor", "known_normalizer", "known_probes"):
             self.register_buffer(name, torch.empty(0))
-        self._key = compiled.new_key(self._evaluate)
 
     @property
     def bandwidth(self) -> Tensor:
@@ -429,10 +426,3 @@ class MCDEDensity(TrackedDensity):
         if rows is None:
             return saturating_cast(fitted.nll(), self.points.dtype)
         return saturating_cast(fitted.log_prob(rows), rows.dtype)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in super().__getstate__().items() if name != "_key"}
-
-    def __setstate__(self, attributes: dict[str, Any]) -> None:
-        super().__setstate__(attributes)
-        self._key = compiled.new_key(self._evaluate)

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torch_mcde.core.interpolation import INTERPOLATIONS, FunctionOfKDE
 from torch_mcde.density import probes
+from torch_mcde.density.compiled import Keyed
 from torch_mcde.density.coordinate_buffers import Preprocess
 from torch_mcde.density.fitted import FittedDensity
 from torch_mcde.density.options import Options
@@ -25,7 +26,7 @@ from torch_mcde.inputs import (
     outside_transforms,
     unwrapped,
 )
-from torch_mcde.state import NOT_READY_FOR_EXPORT, Snapshot, Stored, version_1
+from torch_mcde.state import NOT_READY_FOR_EXPORT, Snapshot, version_1
 
 _OPTION_NAMES = tuple(field.name for field in dataclasses.fields(Options))
 SAVED_OPTIONS = tuple(name for name in _OPTION_NAMES if name != "backend")  # that one belongs to the machine
@@ -42,7 +43,7 @@ class _View(NamedTuple):
     of_all_tensors: Snapshot
 
 
-class TrackedDensity(Stored, Questions):
+class TrackedDensity(Keyed, Questions):
     """The half of `MCDEDensity` that keeps its state and its fitted density in step."""
 
     _derived = ("_view", "_quick", "_lag", "_queues")

@@ -1,6 +1,6 @@
 """`AdaptiveDensity`: kernels with local shapes, as an ``nn.Module``."""
 
-from typing import Any, Self, get_args
+from typing import Self, get_args
 
 import torch
 from torch import Tensor, nn
@@ -17,10 +17,10 @@ from torch_mcde.density.questions import Questions
 from torch_mcde.inputs import Data, eager, saturating_cast, to_float64
 from torch_mcde.kernels import RadialKernel
 from torch_mcde.reductions import BackendName, Reducer
-from torch_mcde.state import Cached, Stored
+from torch_mcde.state import Cached
 
 
-class AdaptiveDensity(Stored, Questions):
+class AdaptiveDensity(compiled.Keyed, Questions):
     """A density for real tables, whose kernels take the shape of the rows around them. It is not in the paper.
 
     A *member* maps each column by ``T``, linearly or by asinh, and splits the rows into regions with means ``μ`` and
@@ -52,7 +52,6 @@ class AdaptiveDensity(Stored, Questions):
     folds: Tensor
     _of_all_folds: Cached[list[Family]]
     _of_each_fold: Cached[list[list[Family]]]
-    _key: Tensor  # by which a compiled graph finds this module
 
     def __init__(self, *, backend: BackendName = "auto", seed: int = 0) -> None:
         super().__init__()
@@ -65,7 +64,6 @@ class AdaptiveDensity(Stored, Questions):
         self.log_bandwidth = nn.Parameter(torch.zeros(()))
         for name in ("weights", *Ensemble._fields):
             self.register_buffer(name, torch.empty(0))
-        self._key = compiled.new_key(self._evaluate)
 
     @property
     def bandwidth(self) -> Tensor:
@@ -261,10 +259,3 @@ class AdaptiveDensity(Stored, Questions):
             return self._nll(log_bandwidth)
         inputs.check_finite(rows, "The query")
         return saturating_cast(self._mixture_of(self._families(), log_bandwidth).log_prob(rows), rows.dtype)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in super().__getstate__().items() if name != "_key"}
-
-    def __setstate__(self, attributes: dict[str, Any]) -> None:
-        super().__setstate__(attributes)
-        self._key = compiled.new_key(self._evaluate)
