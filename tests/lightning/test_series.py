@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader
 
 from tests.lightning.runs import QUIET, trainer
 from tests.readings import NIGHT, daily_cycle, warm_night
-from torch_mcde import OutlierScorer, SeriesScorer
+from torch_mcde import NotFittedError, OutlierScorer, SeriesScorer
 from torch_mcde.lightning import Autoencoder, LatentAnomalyDetector, SeriesDataModule
 
 pytestmark = QUIET
@@ -75,6 +75,12 @@ def test_rows_without_times_are_refused():
         trainer().predict(detector, DataLoader(torch.zeros(9, 24), batch_size=9))
     with pytest.raises(ValueError, match="data frame"):
         detector.score(torch.zeros(9, 1))
+
+    other = LatentAnomalyDetector(nn.Linear(24, 2))
+    with pytest.raises(ValueError, match="The stored encoder is none, but this detector's is Linear"):
+        other.load_state_dict(detector.state_dict())
+    with pytest.raises(NotFittedError):
+        other.series_scoring()
 
 
 def test_readings_that_are_unlike_the_fitted_ones_do_not_pass_in_silence():

@@ -224,9 +224,12 @@ class LatentAnomalyDetector(Stored, RefittedModule):
                 scoring.reference()
         return super().train(mode)
 
-    def _scoring(self) -> Scoring:
+    def _check_fitted(self) -> None:
         if not self.is_fitted:
             raise NotFittedError(_NOT_FITTED)
+
+    def _scoring(self) -> Scoring:
+        self._check_fitted()
         if self.inspection is not None:
             return ImageScoring(self._rows, self.inspection, self.alarm_rate)
         if self.series_scorer is not None:
@@ -235,7 +238,9 @@ class LatentAnomalyDetector(Stored, RefittedModule):
 
     def series_scoring(self) -> SeriesScoring:
         """Return what scores readings over time. For the report."""
-        assert self.series_scorer is not None
+        self._check_fitted()
+        if self.series_scorer is None:
+            raise ValueError("The detector was not fitted on readings over time. Fit it on a SeriesDataModule.")
         return SeriesScoring(self.series_scorer, self.encoder, self.device, self.alarm_rate)
 
     def _encode(self, x: Any) -> Encoding:
@@ -334,6 +339,7 @@ class LatentAnomalyDetector(Stored, RefittedModule):
 
     @property
     def _is_for_series(self) -> bool:
+        """Whether there is a `series_scorer`. Setting it, as a fit and a loaded state do, makes or drops that."""
         return self.series_scorer is not None
 
     @_is_for_series.setter
@@ -356,16 +362,15 @@ class LatentAnomalyDetector(Stored, RefittedModule):
 
     def set_extra_state(self, state: Tensor) -> None:
         """Refuse the state of another kind of encoder, and build a named one so that its weights can load."""
-        own_kind = self._kind
         absent_in_version_1 = {"_precision": "32-true", "_schema": None, "_is_for_series": False}
-        super().set_extra_state(formats.encode(absent_in_version_1 | formats.decode(state)))
-        stored_kind = self._kind
-        self._kind = own_kind
-        if stored_kind != own_kind:
+        values = absent_in_version_1 | formats.decode(state)
+        stored_kind = values["_kind"]
+        if stored_kind != self._kind:
             raise ValueError(
-                f"The stored encoder is {stored_kind}, but this detector's is {own_kind}. A module of your own must "
+                f"The stored encoder is {stored_kind}, but this detector's is {self._kind}. A module of your own must "
                 "be passed again: LatentAnomalyDetector.load_from_checkpoint(path, encoder=module), or backbone=module."
             )
+        super().set_extra_state(formats.encode(values))
         self._build_named_autoencoder(self._shape)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
