@@ -57,6 +57,14 @@ def test_the_warm_night_is_the_top_event(run):
     assert [summary[key] for key in ("time_column", "series", "window", "events")] == ["time", 2, 24, len(events)]
 
 
+def test_the_reason_for_a_stuck_sensor_says_that_it_is_stuck():
+    frame = daily_cycle()
+    frame.loc[200:239, "heat"] = frame.loc[200, "heat"]
+    frame.to_csv("stuck.csv", index=False)
+    detect("stuck.csv --time time --out stuck")
+    assert "heat is unchanged for 40 readings" in Path("stuck/scores.csv").read_text()
+
+
 def test_a_saved_run_scores_a_few_later_readings_in_its_date_order(run, capsys):
     Path("later.csv").write_text(f"heat,Machine,time\n14.2,b,02/04/2024 02:00\n{DAYTIME_LEVEL},b,02/04/2024 03:00\n")
     detect(f"later.csv --run {run} --out later")

@@ -46,7 +46,7 @@ def gather_series_findings(
 
     peaks = [int(timeline.series[event.series].places[event.peak]) for event in timeline.events[:TOP_ROWS]]
     explained = list(dict.fromkeys([*explained_places(result), *peaks]))
-    reasons = phrases(table, explained, _explanations(verdict, explained, with_neighbors=False))
+    reasons = _reasons(verdict, explained)
     listed = listed_places(table, result)
     explanations = _explanations(verdict, listed, with_neighbors=are_fitted_rows)
     levels = alarm_levels(calibration, result["score"], detector.alarm_rate, are_fitted_rows=are_fitted_rows)
@@ -62,6 +62,17 @@ def gather_series_findings(
         timeline=timeline,
         details=details_of(table, result, levels, listed, explanations),
     )
+
+
+def _reasons(verdict: Verdict, places: list[int]) -> dict[int, str]:
+    """A stuck sensor's value is as a rule near the expected one, so its reason says what is odd about it."""
+    table = verdict.readings.table
+    reasons = phrases(table, places, _explanations(verdict, places, with_neighbors=False))
+    for place in places:
+        if stuck_for := verdict.assessment.stuck_for[place]:
+            name = table.names[verdict.assessment.contributions[place].argmax()]
+            reasons[place] = f"{name} is unchanged for {stuck_for:,} readings; {reasons[place]}"
+    return reasons
 
 
 def _top_reading(readings: Readings, result: Scores, place: int, reason: str) -> TopRow:

@@ -60,6 +60,30 @@ def test_a_sensor_that_sticks_amid_plain_noise_is_the_top_event():
     assert event["columns"].startswith("flow")
 
 
+@pytest.mark.parametrize(("weeks", "rests_at_zero"), [(8, True), (2, True), (4, False)])
+def test_weekends_at_rest_are_not_stuck_and_hide_no_spike(weeks, rests_at_zero):
+    times = pd.date_range("2024-03-04", periods=weeks * 168, freq="h")
+    load = pd.Series(10 + RNG(0).normal(size=len(times))).where(times.day_of_week < 5)
+    frame = pd.DataFrame({"time": times, "load": load.fillna(0) if rests_at_zero else load.ffill()})
+    frame.loc[195, "load"] = 22
+    scorer = SeriesScorer().fit(frame, time="time")
+    assert scorer.fitted_scores().argmax() == 195
+    assert scorer.fitted_scores()[times.day_of_week == 6].median() < 1.5
+
+
+def test_a_stuck_run_does_not_set_its_own_limit():
+    steps = np.repeat(RNG(0).normal(size=70), 10)
+    frame = pd.DataFrame({"level": np.r_[steps[:400], np.full(200, 0.3), steps[400:]]})
+    assert SeriesScorer().fit(frame).fitted_scores()[400:600].min() >= np.log(200 / 30)
+
+
+def test_equal_readings_on_both_sides_of_a_shutdown_are_no_run():
+    hours = np.r_[np.arange(500), 2000 + np.arange(500)]
+    frame = pd.DataFrame({"hour": hours, "heat": RNG(0).normal(size=1000)})
+    frame.loc[497:502, "heat"] = 0
+    assert not SeriesScorer().fit(frame, time="hour").predict()[497:503].any()
+
+
 @pytest.mark.parametrize("fault", ["stuck", "fast", "noisy"])
 def test_an_odd_stretch_of_usual_values_is_found_without_a_clock(fault):
     wave = np.sin(np.arange(1500) / 6)

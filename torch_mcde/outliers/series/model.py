@@ -24,6 +24,7 @@ class Assessment(NamedTuple):
     expected: np.ndarray  # (N, C), in the user's units
     alike: np.ndarray  # (N,), the time of a fitted reading in a similar stretch
     follows_gap: np.ndarray  # (N,)
+    stuck_for: np.ndarray  # (N,), the readings for which the oddest column stays at its value, or 0 if that is not odd
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,7 +59,7 @@ class SeriesModel:
             long=WindowView.fit(long_slots, LONG, engine, most=most, novelty=novelty),
             short=WindowView.fit(short_slots, SHORT, Engine(engine.device), most=most, novelty=novelty),
             singles=SingleView.fit(deviations, reach, engine.device, most=most // 2, novelty=novelty),
-            run_limits=longest_usual_runs(track),
+            run_limits=longest_usual_runs(track, deviations),
             tail=track.take(slice(-baseline.window, None)),
         )
 
@@ -89,12 +90,12 @@ class SeriesModel:
         long_slots = Slots(deviations, self.long.window)
         long = self.long.assess(long_slots, engine)
         short = self.short.assess(Slots(deviations, self.short.window), Engine(engine.device))
-        still = stillness(track, self.run_limits)
+        still = stillness(track, deviations, self.run_limits)
         parts = [
             (_damped(long.scores), long.squares),
             (np.maximum(short.scores - 1, 0), short.squares),
             self.singles.assess(deviations, engine.device),
-            (still.max(1), still),
+            (still.scores.max(1), still.scores),
         ]
         contributions = np.zeros_like(long.squares)
         for scores, squares in parts:
@@ -102,12 +103,14 @@ class SeriesModel:
 
         expected = np.where((short.scores > long.scores)[:, None], short.expected, long.expected)
         is_spike = np.abs(deviations.jumps) > 1
+        oddest_is_stillest = contributions.argmax(1) == still.scores.argmax(1)
         return Assessment(
             scores=np.sum([scores for scores, _ in parts], axis=0),
             contributions=contributions,
             expected=self.baseline.restore(track, np.where(is_spike, deviations.local, expected)),
             alike=self.long.times_alike(long_slots, engine),
             follows_gap=_follows_gap(deviations),
+            stuck_for=np.where(oddest_is_stillest, still.lengths, 0),
         )
 
 
