@@ -83,6 +83,18 @@ def test_rows_without_times_are_refused():
         other.series_scoring()
 
 
+def test_a_refused_series_state_leaves_a_detector_as_it_was():
+    for_series = LatentAnomalyDetector("mlp", latent_dim=3)
+    trainer(max_epochs=1).fit(for_series, data())
+    rows = torch.randn(200, 5)
+    for_rows = LatentAnomalyDetector("mlp", latent_dim=3, signal="density")
+    trainer(max_epochs=1).fit(for_rows, DataLoader(rows, batch_size=100))
+    before = for_rows(rows)
+    with pytest.raises(ValueError, match="signal"):
+        for_rows.load_state_dict(for_series.state_dict())
+    assert torch.equal(for_rows(rows), before)
+
+
 def test_readings_that_are_unlike_the_fitted_ones_do_not_pass_in_silence():
     frame = NORMAL.assign(flow=NORMAL["heat"] ** 2)
     detector = LatentAnomalyDetector("none")

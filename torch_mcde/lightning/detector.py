@@ -277,7 +277,10 @@ class LatentAnomalyDetector(Stored, RefittedModule):
         if stage != "fit":
             return
         self._fit = None
-        self._is_for_series = has_series_data(self.trainer)
+        is_for_series = has_series_data(self.trainer)
+        if is_for_series:
+            check_series_options(dict(self.hparams), self.encoder, self.scorer)
+        self._is_for_series = is_for_series
         is_named = self._kind in AUTOENCODERS
         trains = is_named or bool(trainable_weights(self.encoder))
         check_precision(self.trainer, trains=trains)
@@ -344,8 +347,6 @@ class LatentAnomalyDetector(Stored, RefittedModule):
 
     @_is_for_series.setter
     def _is_for_series(self, value: bool) -> None:
-        if value:
-            check_series_options(dict(self.hparams), self.encoder, self.scorer)
         if value != self._is_for_series:
             self.series_scorer = SeriesScorer().to(self._idle.device) if value else None
 
@@ -370,6 +371,8 @@ class LatentAnomalyDetector(Stored, RefittedModule):
                 f"The stored encoder is {stored_kind}, but this detector's is {self._kind}. A module of your own must "
                 "be passed again: LatentAnomalyDetector.load_from_checkpoint(path, encoder=module), or backbone=module."
             )
+        if values["_is_for_series"]:
+            check_series_options(dict(self.hparams), self.encoder, self.scorer)
         super().set_extra_state(formats.encode(values))
         self._build_named_autoencoder(self._shape)
 
