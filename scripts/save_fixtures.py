@@ -27,6 +27,7 @@ def save_state_dicts(x: Tensor, q: Tensor) -> None:
         "density-nearest": MCDEDensity(interpolation="nearest", metric="manhattan").fit(x, weights=torch.rand(len(x))),
         "density-kde": MCDEDensity(interpolation="kde", kernel="biweight", movement_bias=0.5, **bounded).fit(x),
         "scorer-default": OutlierScorer(alarm_rate=0.1).fit(x),
+        "scorer-relations": OutlierScorer().fit(x + 3 * x[:, :1]),
         "scorer-novelty": OutlierScorer(novelty=True, geometry="cosine").fit(x[:30]).calibrate(x[30:]),
         "scorer-step": OutlierScorer(novelty=True).fit(x),
         "scorer-local": OutlierScorer(method="local", k=4).fit(x),

@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::Deprec
 
 FREE_ROWS = ({0: torch.export.Dim("rows")},)
 SCORERS = {
-    "stationary": {},
+    "relations": {},
     "step": {"novelty": True},
     "cosine": {"geometry": "cosine"},
     "local": {"method": "local", "k": 4},
@@ -40,8 +40,9 @@ def in_onnx_runtime(program, q):
 
 @pytest.mark.parametrize("name", SCORERS)
 def test_a_scorer(name):
-    model = Verdicts(OutlierScorer(alarm_rate=0.1, **SCORERS[name]).fit(torch.randn(80, 3) + 2))
-    q = 2 * torch.randn(30, 3) + 2
+    related = torch.tensor([[1, 1, 0], [0, 0.2, 0], [0, 0, 1]])
+    model = Verdicts(OutlierScorer(alarm_rate=0.1, **SCORERS[name]).fit(torch.randn(80, 3) @ related + 2))
+    q = 2 * torch.randn(30, 3) @ related + 2
     program = torch.export.export(model, (q[:4],), dynamic_shapes=FREE_ROWS)
     wanted = model(q)
     assert 0 < wanted[2].sum() < 30
@@ -49,12 +50,15 @@ def test_a_scorer(name):
 
     score, p_value, anomaly = program.module()(q[:1] * torch.nan)
     assert score.isnan() & p_value.isnan() & anomaly
-    if name in ("cosine", "local"):  # the command's tests take the two defaults for tables there
+    if name in ("relations", "cosine", "local"):  # the command's tests take the step score there
         assert_close(in_onnx_runtime(program, q), wanted, rtol=1e-4, atol=1e-4)
 
 
 def test_a_scorer_in_strict_mode():
-    model, q = Verdicts(OutlierScorer(alarm_rate=0.1).fit(torch.randn(80, 3))), torch.randn(9, 3)
+    model, q = (
+        Verdicts(OutlierScorer(alarm_rate=0.1).fit(torch.randn(80, 3) + 5 * torch.randn(80, 1))),
+        torch.randn(9, 3),
+    )
     program = torch.export.export(model, (q[:4],), dynamic_shapes=FREE_ROWS, strict=True)
     assert_close(program.module()(q), model(q), rtol=1e-4, atol=1e-4)
 

@@ -130,6 +130,14 @@ def categories_of(schema: "TableSchema | None") -> Categories:
     return [[column.start, column.stop] for column in columns]
 
 
+def fills_of(schema: "TableSchema | None") -> dict[int, float]:
+    """Return the value that stands for a gap in each column of numbers, by its place in a row."""
+    if schema is None:
+        return {}
+    pairs = zip(columns_of(schema), schema["features"], strict=True)
+    return {column.start: feature["fill"] for column, feature in pairs if "fill" in feature}
+
+
 def _read_frame(data: Data, schema: "TableSchema | None") -> "Table":
     from torch_mcde.tables.frames import read_frame
 

@@ -13,14 +13,14 @@ from torch_mcde.density import FittedDensity, MCDEDensity
 from torch_mcde.density.fitting import fit_density
 from torch_mcde.density.search.losses import Progress
 from torch_mcde.outliers import screening
-from torch_mcde.outliers.scores import SCORES
+from torch_mcde.outliers.scores import SCORES, RelationsScore, equal_for_copies
 from torch_mcde.outliers.scores.step import MANY_COLUMNS
 
 LIKE_RANGES = 100  # the widest column of an embedding is within this factor of the lower quartile
 
 # The shares of the rows that get no weight, where those may hold anomalies
 TABLE_SUSPECTS = 0.1  # under a wide kernel, for the stationary score
-SINGLE_SUSPECTS = 0.05  # by any other score itself
+SINGLE_SUSPECTS = 0.05  # by any other score itself, or by the broken relations
 GROUP_SUSPECTS = 0.03  # and by a wide kernel, since the members of a group vouch for each other under a narrow one
 
 # Bandwidths
@@ -52,9 +52,9 @@ class Defaults:
     def fit(self, method: str, k: int | None, novelty: bool) -> tuple[FittedDensity, str]:
         """Return a density of the rows, and the name of the score to take from it."""
         if method == "auto":
-            method = "step" if novelty or self.are_embeddings else "stationary"
-        if method == "stationary":
-            return self._fit_table(novelty), method
+            method = "step" if novelty or self.are_embeddings else "relations"
+        if method in ("stationary", "relations"):
+            return self._fit_table(novelty, with_relations=method == "relations"), method
 
         fit = self._recipe(method)
         if novelty:
@@ -84,12 +84,16 @@ class Defaults:
             return lambda weights: self._fit_like(MCDEDensity(interpolation="nearest"), weights)
         return lambda weights: self._fit_like(MCDEDensity(), weights)
 
-    def _fit_table(self, novelty: bool) -> FittedDensity:
+    def _fit_table(self, novelty: bool, with_relations: bool) -> FittedDensity:
         density = screening.ranked_density(self.x, self._table_categories)
         narrow = TABLE_BANDWIDTH * float(density.log_bandwidth.exp())
         if not novelty:
             suspects = screening.least_dense(density, TABLE_SUSPECTS)
             density = density.with_weights((~suspects).to(self.x.dtype))
+            if with_relations:
+                penalties, _ = RelationsScore(density).penalties_of_points()
+                suspects |= screening.highest(equal_for_copies(penalties, self.x), SINGLE_SUSPECTS)
+                density = density.with_weights((~suspects).to(self.x.dtype))
         return density.with_bandwidth(narrow)
 
     def _fit_embeddings(self, weights: Tensor) -> FittedDensity:

@@ -15,7 +15,7 @@ from torch_mcde.core.categories import Categories
 from torch_mcde.density import FittedDensity, MCDEDensity, probes
 from torch_mcde.inputs import Data, eager, saturating_cast
 from torch_mcde.outliers.calibration import Calibration
-from torch_mcde.outliers.columns import Column, describe_columns, read_for_fit, read_query
+from torch_mcde.outliers.columns import Column, describe_columns, fills_of, read_for_fit, read_query
 from torch_mcde.outliers.defaults import Defaults
 from torch_mcde.outliers.explanations import Explanation, NormalPoints, explain
 from torch_mcde.outliers.own_density import fit_own_density, method_for
@@ -43,7 +43,8 @@ class OutlierScorer(Stored):
     Args:
         density: The density that `fit` fits, in place, and scores with. None chooses one from the rows.
         method: ``"local"`` is the paper's ``log S_k``, ``"global"`` is ``-log f``, and ``"step"`` is the length of
-            the chain's expected first step. ``"stationary"`` is ``-log π`` but for a constant. ``"auto"`` chooses.
+            the chain's expected first step. ``"stationary"`` is ``-log π`` but for a constant, and
+            ``"relations"`` adds to that where a row breaks a tight relation between columns. ``"auto"`` chooses.
         k: The neighbours of the local score. None takes 20, or all other rows if there are fewer.
         novelty: True says that the fitted rows are normal, False that they may hold anomalies. Suspect rows then
             get no weight, so that they vouch neither for themselves nor for rows like them.
@@ -399,7 +400,7 @@ class OutlierScorer(Stored):
 
     @torch.no_grad()
     def _present_score(self) -> Score:
-        return SCORES[self.fitted_method](self.density.fitted_density(), self.k)
+        return SCORES[self.fitted_method](self.density.fitted_density(), self.k, fills_of(self.schema))
 
     def _remember(self, score: Score) -> None:
         self._score = score

@@ -8,15 +8,17 @@ from typing import Literal
 from torch_mcde.outliers.scores.base import Score, equal_for_copies
 from torch_mcde.outliers.scores.global_ import GlobalScore
 from torch_mcde.outliers.scores.local import LocalScore
+from torch_mcde.outliers.scores.relations import RelationsScore
 from torch_mcde.outliers.scores.stationary import StationaryScore
 from torch_mcde.outliers.scores.step import StepScore
 
-__all__ = ["SCORES", "MethodName", "Score", "StationaryScore", "StepScore", "equal_for_copies"]
+__all__ = ["SCORES", "MethodName", "RelationsScore", "Score", "StationaryScore", "StepScore", "equal_for_copies"]
 
-MethodName = Literal["auto", "local", "global", "step", "stationary"]
+MethodName = Literal["auto", "local", "global", "step", "stationary", "relations"]
 SCORES: dict[str, type[Score]] = {
     "local": LocalScore,
     "global": GlobalScore,
     "step": StepScore,
     "stationary": StationaryScore,
+    "relations": RelationsScore,
 }

@@ -2,7 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -18,10 +19,12 @@ class Score(ABC):
     Attributes:
         density: What the rows are scored by.
         k: The scorer's option, for the scores that look at neighbours.
+        fills: The value that stands for a gap, by column, where the rows come from a table.
     """
 
     density: FittedDensity
     k: int | None = None
+    fills: Mapping[int, float] = field(default_factory=dict)
 
     @abstractmethod
     def of_points(self) -> tuple[Tensor, Tensor]:

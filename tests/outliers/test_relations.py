@@ -1,0 +1,89 @@
+"""The default for a table finds rows whose values are all usual, but do not go together."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from sklearn.linear_model import LinearRegression
+
+from tests.cli.files import ROOT
+from torch_mcde import OutlierScorer
+
+
+def pumps(count, noise=0.05):
+    rng = np.random.default_rng(0)
+    speed = rng.normal(size=count)
+    columns = {"speed": speed, "flow": speed + noise * rng.normal(size=count)}
+    return pd.DataFrame(columns | {name: rng.normal(size=count) for name in ("heat", "noise", "age")})
+
+
+def added(x, q):
+    """What the default adds to the stationary score, where both have the same weights."""
+    scorers = [OutlierScorer(method=method, novelty=True).fit(x) for method in ("relations", "stationary")]
+    return (scorers[0](q) - scorers[1](q)).numpy()
+
+
+@pytest.mark.parametrize("copies", [1, 8])
+def test_a_broken_relation_is_flagged_and_again_when_it_returns(copies, device):
+    x = torch.tensor(pumps(400).to_numpy(), device=device)
+    x[:copies] = x.new_tensor([0.6, -0.6, 0, 0, 0])
+    assert not OutlierScorer(method="stationary", alarm_rate=0.05).fit(x).predict()[0]
+
+    scorer = OutlierScorer(alarm_rate=0.05).fit(x)
+    assert scorer.predict()[:copies].all()
+    assert scorer.predict(x[:1] + 0.01).all()
+    assert scorer(x[0]) == pytest.approx(float(scorer.fitted_scores()[0]), abs=0.01)
+    assert scorer.explain(x[0])[0].columns[0][0] in ("x0", "x1")
+
+
+def test_what_is_added_follows_a_least_squares_residual():
+    x = pumps(3000, noise=0.2).to_numpy()  # beside which the ridge is small
+    q = np.zeros((4, 5))
+    q[:, 1] = [0.2, 1.0, 1.5, -2.0]
+    regression = LinearRegression().fit(np.delete(x, 1, 1), x[:, 1])
+    error = np.std(x[:, 1] - regression.predict(np.delete(x, 1, 1)))
+    residuals = np.abs(q[:, 1] - regression.predict(np.delete(q, 1, 1))) / error
+    assert added(x, q) == pytest.approx(2 * np.log(np.maximum(residuals / 3, 1)), abs=0.3)  # trimming and ranks
+
+
+@pytest.mark.parametrize("x", [pumps(400).drop(columns="speed"), pumps(40), pumps(400)[["flow"]]], ids=len)
+def test_nothing_is_added_without_a_relation_or_the_rows_to_show_one(x):
+    assert not added(x, 3 * x[::-1] * np.resize([1, -1], x.shape[1])).any()
+
+
+def test_a_category_counts_once_though_its_indicators_are_related():
+    frame = pumps(400).drop(columns="speed").assign(site=["north", "south"] * 200)
+    assert not added(frame, frame[:5].assign(site="west")).any()
+
+
+@pytest.mark.filterwarnings("ignore:Gaps count as")
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_gap_breaks_no_relation_and_hides_none_of_other_columns(dtype):
+    frame = pumps(400).astype(dtype)
+    frame.loc[:3, "speed"] = 1.0
+    frame.loc[:3, "flow"] = np.array([np.nan, np.nan, -0.5, -0.5], dtype)
+    frame.loc[3, "age"] = np.nan
+    scorer = OutlierScorer().fit(frame)
+    assert scorer.predict()[:4].tolist() == [False, False, True, True]
+    assert scorer.predict(frame[:4]).tolist() == [False, False, True, True]
+
+
+def test_false_alarms_keep_their_rate_with_many_related_columns():
+    factors = torch.randn(6600, 5)
+    x = factors @ torch.randn(5, 50) + 0.1 * torch.randn(6600, 50)
+    scorer = OutlierScorer(alarm_rate=0.05).fit(x[:600])
+    assert 0.025 < scorer.predict(x[600:]).float().mean() < 0.075
+
+
+def test_a_wild_value_outranks_a_broken_relation():
+    frame = pumps(400)
+    frame.loc[0, "age"] = 30
+    frame.loc[1, ["speed", "flow"]] = [1.5, -1.5]
+    assert OutlierScorer().fit(frame).fitted_scores().topk(2).indices.tolist() == [0, 1]
+
+
+@pytest.mark.filterwarnings("ignore:These columns hold ids")
+def test_most_faults_of_the_example_table_are_caught():
+    frame = pd.read_csv(ROOT / "configs/data/pumps.csv")
+    faults = frame.pop("fault").to_numpy(bool)
+    assert OutlierScorer(alarm_rate=0.03).fit(frame).predict()[faults].sum() >= 9
