@@ -7,7 +7,7 @@ import torch
 from sklearn.linear_model import LinearRegression
 
 from tests.cli.files import ROOT
-from torch_mcde import OutlierScorer
+from torch_mcde import MCDEDensity, OutlierScorer
 
 
 def pumps(count, noise=0.05):
@@ -66,6 +66,65 @@ def test_a_gap_breaks_no_relation_and_hides_none_of_other_columns(dtype):
     scorer = OutlierScorer().fit(frame)
     assert scorer.predict()[:4].tolist() == [False, False, True, True]
     assert scorer.predict(frame[:4]).tolist() == [False, False, True, True]
+
+
+@pytest.mark.filterwarnings("ignore:Gaps count as")
+@pytest.mark.parametrize("share", [0.06, 0.3])
+def test_gaps_neither_hide_a_relation_nor_cost_their_rows_the_weight(share):
+    frame = pumps(1000)
+    gaps = int(share * len(frame))
+    frame.loc[: gaps - 1, "flow"] = np.nan
+    scorer = OutlierScorer(alarm_rate=0.03).fit(frame)
+    assert scorer.predict(frame[:1].assign(speed=0.8, flow=-0.8)).all()
+    assert (scorer.density.fitted_density().point_set.weights[:gaps] == 0).float().mean() < 0.2
+
+
+def test_a_median_that_is_a_common_value_breaks_a_relation():
+    frame = pumps(600)
+    frame[["speed", "flow"]] += 4
+    frame.loc[:359, ["speed", "flow"]] = 0
+    dry = frame[:1].assign(speed=4.0, flow=0.0)
+    scores = [OutlierScorer().fit(x)(q) for x, q in [(frame, dry), (frame.to_numpy(), dry.to_numpy())]]
+    assert float(scores[0]) == pytest.approx(float(scores[1]), abs=1e-3)
+    assert OutlierScorer().fit(frame).predict(dry).all()
+
+
+def test_values_near_a_large_median_are_no_gaps():
+    frame = pumps(400)
+    frame.loc[0, ["speed", "flow"]] = [1.0, -1.0]
+    frame[["speed", "flow"]] += 1.7e9
+    assert OutlierScorer().fit(frame).predict()[0]
+
+
+def test_the_reason_names_the_relation_among_many_columns_and_a_wild_value_before_it():
+    x = torch.randn(1050, 27)
+    x[:, 1] = 100 + 10 * x[:, 0] + 0.2 * x[:, 1]
+    scorer, q = OutlierScorer().fit(x[50:]), x[:50].clone()
+    q[:, 0] = torch.linspace(-1, 1, 50)
+    q[:, 1] = 110 + 10 * q[:, 0]
+    q[:, 2:].clamp_(-2, 2)
+    for row, why in zip(q, scorer.explain(q, columns=2), strict=True):
+        expected = {name: value for (name, _), value in zip(why.columns, why.expected, strict=True)}
+        assert expected.keys() == {"x0", "x1"}
+        assert expected["x1"] == pytest.approx(100 + 10 * float(row[0]), abs=1.5)
+
+    q[:, 1] = 400
+    assert {why.columns[0][0] for why in scorer.explain(q)} == {"x1"}
+
+
+def test_a_density_of_ones_own_must_keep_the_columns_apart():
+    x = pumps(400).to_numpy(copy=True)
+    x[0] = [0.6, -0.6, 0, 0, 0]
+    with pytest.raises(ValueError, match=r"keeps the columns apart.*whiten"):
+        OutlierScorer(MCDEDensity(), method="relations").fit(x)
+    assert OutlierScorer(MCDEDensity(preprocess="robust"), method="relations", alarm_rate=0.05).fit(x).predict()[0]
+
+
+def test_a_row_that_overflows_a_residual_gets_no_nan():
+    x = torch.tensor(0.01 * pumps(400).to_numpy())
+    x[0, :2] = 1.7e308
+    assert OutlierScorer().fit(x[1:])(x[0]) > 1e6
+    assert OutlierScorer().fit(x).fitted_scores().argmax() == 0
 
 
 def test_false_alarms_keep_their_rate_with_many_related_columns():

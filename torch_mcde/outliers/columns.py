@@ -131,11 +131,18 @@ def categories_of(schema: "TableSchema | None") -> Categories:
 
 
 def fills_of(schema: "TableSchema | None") -> dict[int, float]:
-    """Return the value that stands for a gap in each column of numbers, by its place in a row."""
+    """Return the value that stands for a gap in each column of numbers, by its place in a row.
+
+    A column is left out if that value is more often a real one.
+    """
     if schema is None:
         return {}
     pairs = zip(columns_of(schema), schema["features"], strict=True)
-    return {column.start: feature["fill"] for column, feature in pairs if "fill" in feature}
+    return {
+        column.start: feature["fill"]
+        for column, feature in pairs
+        if "fill" in feature and "fill_is_common" not in feature
+    }
 
 
 def _read_frame(data: Data, schema: "TableSchema | None") -> "Table":

@@ -1,7 +1,7 @@
 """The density and the score that `OutlierScorer` chooses from the rows alone. docs/anomalies.md gives the reasons."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import torch
@@ -36,12 +36,14 @@ class Defaults:
     Attributes:
         x: The ``(N, D)`` rows to store.
         categories: Their categorical columns.
+        fills: The value that stands for a gap, by column.
         cosine: The rows were scaled to unit length.
         progress: Is called after each step of a search.
     """
 
     x: Tensor
     categories: Categories
+    fills: Mapping[int, float]
     cosine: bool
     progress: Progress
 
@@ -91,7 +93,7 @@ class Defaults:
             suspects = screening.least_dense(density, TABLE_SUSPECTS)
             density = density.with_weights((~suspects).to(self.x.dtype))
             if with_relations:
-                penalties, _ = RelationsScore(density).penalties_of_points()
+                penalties, _ = RelationsScore(density, fills=self.fills).penalties_of_points()
                 suspects |= screening.highest(equal_for_copies(penalties, self.x), SINGLE_SUSPECTS)
                 density = density.with_weights((~suspects).to(self.x.dtype))
         return density.with_bandwidth(narrow)

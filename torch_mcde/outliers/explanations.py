@@ -10,12 +10,17 @@ from torch_mcde.core.categories import indicator_columns
 from torch_mcde.density import FittedDensity
 from torch_mcde.inputs import to_float64
 from torch_mcde.outliers.columns import Column
+from torch_mcde.outliers.scores.base import BrokenRelations
 
 PEERS = 10  # the normal rows whose mean a row is compared with
+WILD = 3.0  # deviations from that mean; a value beyond them explains a row, and every relation that it breaks
 
 
 class Explanation(NamedTuple):
     """How a row differs from the mean of the ten normal rows nearest to it.
+
+    Where no value is far from that mean, a column that breaks a relation is compared with what the rest of its row
+    predicts, in standard errors.
 
     Attributes:
         columns: The oddest columns first, each as its name and its share of the squared difference, which is
@@ -58,13 +63,21 @@ class NormalPoints(NamedTuple):
 
 
 def explain(
-    normal: NormalPoints, x: Tensor, *, lengths: Tensor, columns: Sequence[Column], named_columns: int, neighbors: int
+    normal: NormalPoints,
+    x: Tensor,
+    *,
+    broken: BrokenRelations | None,
+    lengths: Tensor,
+    columns: Sequence[Column],
+    named_columns: int,
+    neighbors: int,
 ) -> list[Explanation]:
     """Compare ``(M, D)`` rows with the normal points.
 
     Args:
         normal: Those points.
         x: The rows to explain.
+        broken: The relations that they break.
         lengths: ``(M, 1)``: what the rows were divided by. What is expected of them is scaled back by it.
         columns: The columns as the user knows them.
         named_columns: How many columns to name for each row.
@@ -76,6 +89,10 @@ def explain(
 
     differences = normal.density.place_unknown(x) - expected
     squares = (differences / _column_units(normal.density, normal_rows)).square()
+    if broken is not None:
+        is_blamed = (broken.residuals != 0) & (squares <= WILD**2).all(1, keepdim=True)
+        squares = broken.residuals.square().where(is_blamed, squares)
+        expected = broken.predicted.where(is_blamed, expected)
     oddest = oddest_columns(squares, expected * lengths, columns, named_columns)
     neighbor_rows = normal.row_numbers[normal.mask][nearest[:, :neighbors]].tolist()
     return [Explanation(*found, rows) for found, rows in zip(oddest, neighbor_rows, strict=True)]

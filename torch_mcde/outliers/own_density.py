@@ -8,6 +8,7 @@ from torch_mcde.density.fitting import fit_density
 from torch_mcde.outliers import screening
 from torch_mcde.outliers.calibration import detachment
 from torch_mcde.outliers.scores import StationaryScore, StepScore
+from torch_mcde.outliers.scores.relations import COLUMNWISE
 
 _LEAST_GAP = 2.0  # a user's density loses rows only on stronger evidence than flags them
 
@@ -17,6 +18,11 @@ def method_for(density: MCDEDensity, method: str, novelty: bool) -> str:
     can_step = StepScore.suits(density.options, density.frame.support)
     if method == "step" and not can_step:
         raise ValueError('method="step" needs a gaussian or exponential kernel, the euclidean metric and no bounds.')
+    if method == "relations" and density.options.preprocess not in (*COLUMNWISE, "ranked"):
+        raise ValueError(
+            f'method="relations" needs a density that keeps the columns apart, with preprocess in {COLUMNWISE} '
+            f"(got {density.options.preprocess!r})."
+        )
     if method != "auto":
         return method
     return "step" if novelty and can_step else "global"

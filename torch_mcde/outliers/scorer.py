@@ -3,7 +3,7 @@
 import contextlib
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Literal, Self, get_args
 
 import torch
@@ -150,7 +150,7 @@ class OutlierScorer(Stored):
             warnings.warn(message, stacklevel=5)  # past the decorators
 
         categories = table.categories if self.geometry == "euclidean" else []
-        self.fitted_method = self._fit_density(rows[stored], categories, progress)
+        self.fitted_method = self._fit_density(rows[stored], categories, fills_of(table.schema), progress)
         self.column_names = table.names
         self.schema = table.schema
         self.screened = not self.novelty
@@ -163,14 +163,14 @@ class OutlierScorer(Stored):
         self._settle()
         return self
 
-    def _fit_density(self, rows: Tensor, categories: Categories, progress: bool) -> str:
+    def _fit_density(self, rows: Tensor, categories: Categories, fills: Mapping[int, float], progress: bool) -> str:
         """Fit the density, and return the name of the score to take from it."""
         if not self.chooses_density:
             method = method_for(self.density, self.method, self.novelty)
             fit_own_density(self.density, rows, categories, self.novelty, progress)
             return method
         with tqdm(desc="Fitting the density", unit=" steps", delay=1, disable=not progress) as bar:
-            defaults = Defaults(rows, categories, cosine=self.geometry == "cosine", progress=bar.update)
+            defaults = Defaults(rows, categories, fills, cosine=self.geometry == "cosine", progress=bar.update)
             fitted, method = defaults.fit(self.method, self.k, self.novelty)
         fitted.normalizer_values()  # if the density cannot be normalised, the fit fails
         self.density.hold(fitted)
@@ -313,9 +313,12 @@ class OutlierScorer(Stored):
         """Return `explain` for columns that the caller knows better than the scorer. For the report."""
         rows, _ = self._queries(q)
         lengths = self._lengths(rows)
+        x = rows / lengths
+        assert self._score is not None
         return explain(
             self._normal_points(),
-            rows / lengths,
+            x,
+            broken=self._score.broken_relations(x, self.score_statistics),
             lengths=lengths,
             columns=columns,
             named_columns=count,

@@ -4,12 +4,25 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_mcde.density import FittedDensity
 from torch_mcde.inputs import group_rows
+
+
+class BrokenRelations(NamedTuple):
+    """The cells of ``(M, D)`` rows that do not go with the rest of their row.
+
+    Attributes:
+        residuals: How far off each is, in standard errors, and 0 for any other cell.
+        predicted: What the rest of the row predicts there, in the user's units.
+    """
+
+    residuals: Tensor
+    predicted: Tensor
 
 
 @dataclass(frozen=True)
@@ -36,6 +49,10 @@ class Score(ABC):
     @abstractmethod
     def of_rows(self, x: Tensor, statistics: Tensor) -> Tensor:
         """Return the ``(M,)`` scores of ``(M, D)`` new rows, which are in the user's units."""
+
+    def broken_relations(self, x: Tensor, statistics: Tensor) -> BrokenRelations | None:
+        """Return the relations that ``(M, D)`` rows break, or None if the score knows of no relation."""
+        return None
 
     def settle(self) -> None:  # noqa: B027 (most scores have nothing to do)
         """Work out now whatever `of_rows` would keep from its first call, which ``torch.export`` cannot."""

@@ -18,6 +18,7 @@ from torch_mcde.tables.errors import Refusal
 from torch_mcde.tables.schema import SECONDS, CategoryFeature, NumberFeature
 
 _SAMPLE_CELLS = 500
+_COMMON_SHARE = 0.01  # of a column's values
 
 _MOST_FORCED_CATEGORIES = 1000
 _MOST_SPELLINGS = 5 * _MOST_FORCED_CATEGORIES  # the distinct texts that are looked at; a category may have several
@@ -105,6 +106,9 @@ def _role_of_numbers(source: Source, feature: NumberFeature, notes: list[str], *
             return Unused.IDS
 
     feature["fill"] = float(np.median(values))
+    gap_count = len(parsed.values) - len(values)
+    if np.count_nonzero(values == feature["fill"]) > max(1, gap_count, _COMMON_SHARE * len(values)):
+        feature["fill_is_common"] = True
     feature["size"] = typical_size(values)
     if parsed.bad.any():
         words = {to_word(text) for text in bad_texts(source, parsed) if not is_number(text)}

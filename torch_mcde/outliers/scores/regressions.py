@@ -1,0 +1,87 @@
+"""Least-squares regressions of each column on all others, kept where they predict it well."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_mcde.inputs import to_float64, where_float64_is
+
+TIGHT = 0.5  # of a column's deviation: its standard error, if the others predict it well
+ROWS_PER_COLUMN = 10  # with fewer, a regression finds relations in noise
+RIDGE = 1e-3  # of each variance, so that an exact relation still has a standard error
+LEAST_INFLUENCE = 1.0  # in standard errors for each deviation; a gap in a column with less cannot break the relation
+
+
+class Regressions(NamedTuple):
+    """The residual of each of K tightly related columns on all C, in its standard error.
+
+    Attributes:
+        weights: ``(C, K)``, from the columns to the residuals.
+        needs: ``(C, K)``: 1 where a residual means nothing without that column, else 0.
+        targets: ``(C, K)``: 1 for the column that is predicted, else 0.
+        offsets: ``(1, K)``, to take off the residuals.
+    """
+
+    weights: Tensor
+    needs: Tensor
+    targets: Tensor
+    offsets: Tensor
+
+    @staticmethod
+    def unpack(packed: Tensor) -> "Regressions":
+        """Undo ``torch.cat``."""
+        count = packed.shape[0] // 3
+        return Regressions(*to_float64(packed).split([count, count, count, 1]))
+
+    def residuals(self, z: Tensor, gaps: Tensor) -> Tensor:
+        """Return the ``(M, K)`` residuals of ``(M, C)`` rows, with 0 for those that need one of the row's gaps."""
+        residuals = z @ self.weights - self.offsets
+        is_unknown = gaps.to(z.dtype) @ self.needs > 0
+        has_overflowed = residuals.isnan()  # such a row is far out by any score
+        return residuals.masked_fill(is_unknown | has_overflowed, 0)
+
+    def largest_residuals(self, z: Tensor, gaps: Tensor) -> Tensor:
+        """Return the ``(M,)`` largest absolute `residuals`."""
+        return self.residuals(z, gaps).abs().amax(1)
+
+    def predicted(self, z: Tensor, residuals: Tensor) -> Tensor:
+        """Return the rows with each target replaced by what the other columns predict."""
+        own_weights = (self.weights * self.targets).sum(0)
+        return z - (residuals / own_weights) @ self.targets.T
+
+
+class Fit(NamedTuple):
+    """Regressions, with the leverage of each row that they were fitted to."""
+
+    regressions: Regressions
+    leverages: Tensor
+
+
+def regress(z: Tensor, columns: list[int]) -> Fit | None:
+    """Regress each of these columns of ``(N, C)`` rows on the others. Return None if none is predicted well."""
+    rows = to_float64(where_float64_is(z))
+    varying = [column for column in columns if bool((rows[:, column] != rows[0, column]).any())]
+    if len(varying) < 2 or len(rows) < ROWS_PER_COLUMN * len(varying):
+        return None
+    deviations, means = torch.std_mean(rows[:, varying], dim=0, correction=0)
+    scaled = (rows[:, varying] - means) / deviations
+
+    correlations = scaled.T @ scaled / len(rows)
+    correlations.diagonal().add_(RIDGE)
+    precision = torch.linalg.inv(correlations)
+    errors = precision.diagonal().rsqrt()
+    is_tight = errors < TIGHT
+    if not bool(is_tight.any()):
+        return None
+
+    influences = (precision * errors)[:, is_tight]
+    weights, needs, targets = rows.new_zeros(3, rows.shape[1], influences.shape[1])
+    weights[varying] = influences / deviations[:, None]
+    needs[varying] = (influences.abs() > LEAST_INFLUENCE).to(rows.dtype)
+    targets[varying] = is_tight.diag()[:, is_tight].to(rows.dtype)
+    offsets = means[None] @ weights[varying]
+    leverages = (1 + (scaled @ precision * scaled).sum(1)) / len(rows)
+
+    regressions = Regressions(*(part.to(z.dtype).to(z.device) for part in (weights, needs, targets, offsets)))
+    return Fit(regressions, leverages.to(z.dtype).to(z.device))
