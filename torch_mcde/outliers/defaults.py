@@ -94,8 +94,9 @@ class Defaults:
             density = density.with_weights((~suspects).to(self.x.dtype))
             if with_relations:
                 penalties, _ = RelationsScore(density, fills=self.fills).penalties_of_points()
-                suspects |= screening.highest(equal_for_copies(penalties, self.x), SINGLE_SUSPECTS)
-                density = density.with_weights((~suspects).to(self.x.dtype))
+                if bool(penalties.any()):
+                    suspects |= screening.highest(equal_for_copies(penalties, self.x), SINGLE_SUSPECTS)
+                    density = density.with_weights((~suspects).to(self.x.dtype))
         return density.with_bandwidth(narrow)
 
     def _fit_embeddings(self, weights: Tensor) -> FittedDensity:

@@ -57,7 +57,7 @@ class RelationsScore(StationaryScore):
     def penalties_of_points(self) -> tuple[Tensor, Tensor]:
         """Return what is added to each stored point's score, and the statistics."""
         points = self.density.points
-        z, _ = self.density.coordinates.to_chain(points)
+        z = self.density.chain.z
         gaps = self._gaps(points)
         nothing = z.new_zeros(len(z)), self.no_statistics
 
