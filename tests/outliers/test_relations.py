@@ -79,6 +79,50 @@ def test_gaps_neither_hide_a_relation_nor_cost_their_rows_the_weight(share):
     assert (scorer.density.fitted_density().point_set.weights[:gaps] == 0).float().mean() < 0.2
 
 
+@pytest.mark.filterwarnings("ignore:Gaps count as")
+@pytest.mark.parametrize("share", [0.01, 0.02, 0.03, 0.05])
+def test_gaps_in_other_columns_leave_enough_rows_to_regress(share):
+    rng = np.random.default_rng(0)
+    x, q = rng.normal(size=(2, 300, 20))
+    x[:, 1] = x[:, 0] + 0.03 * x[:, 1]
+    x[:, 2:][rng.random((300, 18)) < share] = np.nan
+    q[:, :2] = [0.8, -0.8]
+    scorer = OutlierScorer().fit(pd.DataFrame(x).add_prefix("c"))
+    assert scorer.predict(pd.DataFrame(q).add_prefix("c")).float().mean() > 0.9
+
+
+@pytest.mark.filterwarnings("ignore:Gaps count as")
+def test_a_gap_among_whole_numbers_breaks_no_relation():
+    frame = pumps(1500)
+    frame["flow"] = (50 + 10 * frame["flow"]).round()
+    scorer = OutlierScorer().fit(frame[:1000])
+    assert scorer.predict(frame[1000:].assign(flow=np.nan)).float().mean() < 0.03
+
+
+def test_the_reason_blames_no_sum_that_holds():
+    rng = np.random.default_rng(0)
+    a, b = rng.lognormal(3, 0.5, (2, 1000))
+    frame = pd.DataFrame({"a": a, "b": b, "total": a + b, "other": rng.normal(size=1000)})
+    scorer = OutlierScorer().fit(frame)
+
+    def expected(rows):
+        reasons = scorer.explain(rows, columns=4)
+        return pd.DataFrame([dict(zip(dict(why.columns), why.expected, strict=True)) for why in reasons])
+
+    of_flagged = expected(frame[scorer.predict().numpy()])
+    assert np.allclose(of_flagged["a"] + of_flagged["b"], of_flagged["total"], rtol=1e-4)
+    broken = frame[:1].assign(a=20.0, b=20.0, total=55.0)
+    assert expected(broken)["total"][0] == pytest.approx(40, abs=2)
+
+
+@pytest.mark.parametrize("value", [1e300, 1.7e308])
+def test_the_reason_names_a_value_whose_square_overflows(value):
+    x = torch.tensor(0.01 * pumps(400).to_numpy())
+    q = x[:1].clone()
+    q[0, 3] = value
+    assert OutlierScorer().fit(x).explain(q)[0].columns[0] == ("x3", pytest.approx(1))
+
+
 def test_a_median_that_is_a_common_value_breaks_a_relation():
     frame = pumps(600)
     frame[["speed", "flow"]] += 4

@@ -133,7 +133,7 @@ def categories_of(schema: "TableSchema | None") -> Categories:
 def fills_of(schema: "TableSchema | None") -> dict[int, float]:
     """Return the value that stands for a gap in each column of numbers, by its place in a row.
 
-    A column is left out if that value is more often a real one.
+    A column is left out if that value stands out among its real ones.
     """
     if schema is None:
         return {}

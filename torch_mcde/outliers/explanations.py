@@ -88,20 +88,22 @@ def explain(
     expected = normal_rows[nearest[:, :PEERS]].mean(1)
 
     differences = normal.density.place_unknown(x) - expected
-    squares = (differences / _column_units(normal.density, normal_rows)).square()
+    deviations = differences / _column_units(normal.density, normal_rows)
     if broken is not None:
-        is_blamed = (broken.residuals != 0) & (squares <= WILD**2).all(1, keepdim=True)
-        squares = broken.residuals.square().where(is_blamed, squares)
+        is_blamed = (broken.residuals != 0) & (deviations.abs() <= WILD).all(1, keepdim=True)
+        deviations = broken.residuals.where(is_blamed, deviations)
         expected = broken.predicted.where(is_blamed, expected)
-    oddest = oddest_columns(squares, expected * lengths, columns, named_columns)
+    oddest = oddest_columns(deviations, expected * lengths, columns, named_columns)
     neighbor_rows = normal.row_numbers[normal.mask][nearest[:, :neighbors]].tolist()
     return [Explanation(*found, rows) for found, rows in zip(oddest, neighbor_rows, strict=True)]
 
 
 def oddest_columns(
-    squares: Tensor, expected: Tensor, columns: Sequence[Column], count: int
+    differences: Tensor, expected: Tensor, columns: Sequence[Column], count: int
 ) -> list[tuple[list[tuple[str, float]], list[float | str]]]:
-    """Return the first two fields of each row's `Explanation`, from ``(M, D)`` squared differences and expectations."""
+    """Return the first two fields of each row's `Explanation`, from ``(M, D)`` differences and expectations."""
+    sizes = differences.abs().clamp_max(torch.finfo(differences.dtype).max)
+    squares = (sizes / sizes.amax(1, keepdim=True)).square()  # scaled first, so that none overflows
     totals = torch.stack([squares[:, column.start : column.stop].sum(1) for column in columns], 1)
     shares = (totals / totals.sum(1, keepdim=True)).nan_to_num(0.0)
     top = shares.topk(min(count, len(columns)))

@@ -62,7 +62,7 @@ def _by_decoding(
     latents = encode(autoencoder, x)["latent"]
     differences = residuals(autoencoder, x, scorer.expected_rows(latents))
     expected = without_residuals(autoencoder, x, differences)
-    oddest = oddest_columns(differences.square(), expected, columns, count)
+    oddest = oddest_columns(differences, expected, columns, count)
     return [Explanation(*found, rows) for found, rows in zip(oddest, _neighbors(scorer, latents), strict=True)]
 
 

@@ -29,7 +29,7 @@ class NumberFeature(TypedDict):
 
     name: str
     fill: float  # the median, which stands in for missing cells
-    fill_is_common: NotRequired[bool]  # a cell that holds it is likelier to be a real value than a gap
+    fill_is_common: NotRequired[bool]  # so many real cells hold it that it marks no gap
     unit: NotRequired[str]  # such as "kg", "$" or "%"; a cell with another unit is no number
     size: NotRequired[float]  # the typical magnitude, against which another notation is judged
     decimal: NotRequired[str]  # the decimal mark, where the table or the user showed one

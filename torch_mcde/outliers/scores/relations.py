@@ -12,7 +12,7 @@ from torch import Tensor
 from torch_mcde.core.categories import indicator_columns
 from torch_mcde.inputs import to_float64
 from torch_mcde.outliers.scores.base import BrokenRelations
-from torch_mcde.outliers.scores.regressions import Regressions, regress
+from torch_mcde.outliers.scores.regressions import ROWS_PER_COLUMN, Regressions, regress
 from torch_mcde.outliers.scores.stationary import StationaryScore
 
 USUAL_RESIDUAL = 3.0  # in standard errors; up to here nothing is added
@@ -49,7 +49,7 @@ class RelationsScore(StationaryScore):
         residuals = residuals.masked_fill(residuals.abs() <= USUAL_RESIDUAL, 0)
 
         by_column = z.new_zeros(x.shape)
-        by_column[:, coordinates.active] = residuals @ regressions.targets.T
+        by_column[:, coordinates.active] = (residuals @ regressions.targets.T).masked_fill(self._fit_as_given(x), 0)
         flat = z.new_zeros(len(z), len(coordinates.flat))
         predicted = coordinates.to_user(regressions.predicted(z, residuals), flat)
         return BrokenRelations(by_column, to_float64(predicted))
@@ -82,7 +82,23 @@ class RelationsScore(StationaryScore):
         """Return the mask of the points with weight and no gap, unless those are too few to speak for the rest."""
         has_weight = self.density.point_set.weights > 0
         is_complete = has_weight & ~gaps.any(1)
-        return is_complete if 2 * int(is_complete.sum()) >= int(has_weight.sum()) else has_weight
+        enough = max(int(has_weight.sum()) / 2, ROWS_PER_COLUMN * len(self._numbers) / (1 - TRIMMED))
+        return is_complete if int(is_complete.sum()) >= enough else has_weight
+
+    def _fit_as_given(self, x: Tensor) -> Tensor:
+        """Return the ``(M, C)`` mask of the values that keep a tight relation in the user's units.
+
+        The chain's coordinates bend a sum of skewed columns, so that its tails seem to break it.
+        """
+        active = self.density.coordinates.active
+        points = self.density.points
+        gaps = self._gaps(x)
+        fit = regress(to_float64(points[self._points_to_regress(self._gaps(points))][:, active]), self._numbers)
+        if fit is None:
+            return torch.zeros_like(gaps)
+        residuals = fit.regressions.residuals(to_float64(x[:, active]), gaps)
+        is_usual = residuals.abs() <= USUAL_RESIDUAL
+        return is_usual.to(residuals.dtype) @ fit.regressions.targets.T > 0
 
     @property
     def _numbers(self) -> list[int]:

@@ -19,6 +19,7 @@ from torch_mcde.tables.schema import SECONDS, CategoryFeature, NumberFeature
 
 _SAMPLE_CELLS = 500
 _COMMON_SHARE = 0.01  # of a column's values
+_COMMON_LEAD = 2  # times the count of any other value
 
 _MOST_FORCED_CATEGORIES = 1000
 _MOST_SPELLINGS = 5 * _MOST_FORCED_CATEGORIES  # the distinct texts that are looked at; a category may have several
@@ -106,8 +107,7 @@ def _role_of_numbers(source: Source, feature: NumberFeature, notes: list[str], *
             return Unused.IDS
 
     feature["fill"] = float(np.median(values))
-    gap_count = len(parsed.values) - len(values)
-    if np.count_nonzero(values == feature["fill"]) > max(1, gap_count, _COMMON_SHARE * len(values)):
+    if _stands_out(feature["fill"], values, gap_count=len(parsed.values) - len(values)):
         feature["fill_is_common"] = True
     feature["size"] = typical_size(values)
     if parsed.bad.any():
@@ -115,6 +115,16 @@ def _role_of_numbers(source: Source, feature: NumberFeature, notes: list[str], *
         if 0 < len(words) <= MOST_PLACEHOLDERS:
             feature["placeholders"] = sorted(words)
     return Numbers(feature, parsed)
+
+
+def _stands_out(median: float, values: np.ndarray, gap_count: int) -> bool:
+    """Say whether the median is a state of its own, like an idle machine's zero, and not one of many rounded values."""
+    is_median = values == median
+    count = np.count_nonzero(is_median)
+    if count <= max(1, gap_count, _COMMON_SHARE * len(values)):
+        return False
+    _, other_counts = np.unique(values[~is_median], return_counts=True)
+    return bool(count > _COMMON_LEAD * other_counts.max(initial=0))
 
 
 def _role_of_text(name: str, column: pa.ChunkedArray, sample: list[str], value_count: float) -> Categories | Unused:
