@@ -13,7 +13,7 @@ from torch_mcde.density import FittedDensity, MCDEDensity
 from torch_mcde.density.fitting import fit_density
 from torch_mcde.density.search.losses import Progress
 from torch_mcde.outliers import screening
-from torch_mcde.outliers.scores import SCORES, RelationsScore, equal_for_copies
+from torch_mcde.outliers.scores import SCORES, RelationsScore, equal_for_copies, highest
 from torch_mcde.outliers.scores.step import MANY_COLUMNS
 
 LIKE_RANGES = 100  # the widest column of an embedding is within this factor of the lower quartile
@@ -68,7 +68,7 @@ class Defaults:
         else:
             density = fit(self.x.new_ones(len(self.x)))
             in_groups = screening.least_dense(screening.widened(density), GROUP_SUSPECTS)
-        single = screening.highest(screening.own_scores(SCORES[method](density, k)), SINGLE_SUSPECTS)
+        single = highest(screening.own_scores(SCORES[method](density, k)), SINGLE_SUSPECTS)
         return fit(screening.weights_without(single | in_groups, self.x)), method
 
     @property
@@ -95,7 +95,7 @@ class Defaults:
             if with_relations:
                 penalties, _ = RelationsScore(density, fills=self.fills).penalties_of_points()
                 if bool(penalties.any()):
-                    suspects |= screening.highest(equal_for_copies(penalties, self.x), SINGLE_SUSPECTS)
+                    suspects |= highest(equal_for_copies(penalties, self.x), SINGLE_SUSPECTS)
                     density = density.with_weights((~suspects).to(self.x.dtype))
         return density.with_bandwidth(narrow)
 

@@ -8,9 +8,9 @@ from torch_mcde.density.fitting import fit_density
 from torch_mcde.outliers import screening
 from torch_mcde.outliers.calibration import detachment
 from torch_mcde.outliers.scores import StationaryScore, StepScore
-from torch_mcde.outliers.scores.relations import COLUMNWISE
 
 _LEAST_GAP = 2.0  # a user's density loses rows only on stronger evidence than flags them
+_COLUMNWISE = ("standardize", "robust", "none")  # the preprocessing that a user can ask for, but for the whitenings
 
 
 def method_for(density: MCDEDensity, method: str, novelty: bool) -> str:
@@ -18,9 +18,9 @@ def method_for(density: MCDEDensity, method: str, novelty: bool) -> str:
     can_step = StepScore.suits(density.options, density.frame.support)
     if method == "step" and not can_step:
         raise ValueError('method="step" needs a gaussian or exponential kernel, the euclidean metric and no bounds.')
-    if method == "relations" and density.options.preprocess not in (*COLUMNWISE, "ranked"):
+    if method == "relations" and density.options.preprocess not in (*_COLUMNWISE, "ranked"):
         raise ValueError(
-            f'method="relations" needs a density that keeps the columns apart, with preprocess in {COLUMNWISE} '
+            f'method="relations" needs a density that keeps the columns apart, with preprocess in {_COLUMNWISE} '
             f"(got {density.options.preprocess!r})."
         )
     if method != "auto":

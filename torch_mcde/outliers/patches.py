@@ -14,7 +14,7 @@ from torch_mcde.kernels import RadialKernel
 from torch_mcde.outliers.calibration import Calibration
 from torch_mcde.outliers.coreset import farthest_points_of_stream, sketch
 from torch_mcde.outliers.patch_file import PatchFile
-from torch_mcde.outliers.screening import highest
+from torch_mcde.outliers.scores import highest
 from torch_mcde.progress import with_progress
 from torch_mcde.reductions import Reducer
 from torch_mcde.state import Stored

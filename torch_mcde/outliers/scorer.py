@@ -432,12 +432,12 @@ class OutlierScorer(Stored):
             self._check_settled()
             return
         inputs.refuse_transforms("An OutlierScorer")
-        present = self._present_score()
-        if self._is_remembered(present.density):
+        density = self.density.fitted_density()
+        if self._is_remembered(density):
             return
-        if self._scores_belong_to(present.density):
-            self._assign(known_probes=present.density.probes)
-            self._remember(present)
+        if self._scores_belong_to(density):
+            self._assign(known_probes=density.probes)
+            self._remember(self._present_score())
             return
         if self.calibrated or len(self.row_scores) != len(self.stored_rows):
             raise RuntimeError("The density has changed since the calibration, whose rows are gone. Call fit again.")

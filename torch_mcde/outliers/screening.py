@@ -4,7 +4,6 @@ An anomaly that the density stores makes its copies, its near copies and next we
 narrow kernel even a hundredth of the weight does, so a suspect row gets none. It is still stored, and scored.
 """
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +16,7 @@ from torch_mcde.density import FittedDensity, MCDEDensity
 from torch_mcde.density.fitting import fit_density
 from torch_mcde.inputs import MIN_ROWS, group_rows
 from torch_mcde.outliers.calibration import DETACHED_SHARE
-from torch_mcde.outliers.scores import Score, StationaryScore, equal_for_copies
+from torch_mcde.outliers.scores import Score, StationaryScore, equal_for_copies, highest
 
 NEAR_COPY_BANDWIDTH = 0.1  # of the median distance; at that distance a row counts as 0.6 copies
 _DISTANCE_SAMPLE = 512  # rows, between which the typical distance is measured
@@ -72,12 +71,6 @@ def own_scores(score: Score) -> Tensor:
 def least_dense(density: FittedDensity, share: float) -> Tensor:
     """Return the mask of at most this share of the points, which the chain visits least."""
     return highest(own_scores(StationaryScore(density)), share)
-
-
-def highest(scores: Tensor, share: float) -> Tensor:
-    """Return the mask of at most this share of the scores. Equal scores stay together."""
-    kept = len(scores) - math.floor(share * len(scores))
-    return scores > scores.sort().values[kept - 1]
 
 
 def weights_without(suspects: Tensor, x: Tensor) -> Tensor:

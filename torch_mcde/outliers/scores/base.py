@@ -67,3 +67,9 @@ def equal_for_copies(scores: Tensor, points: Tensor) -> Tensor:
     groups = group_rows(points)
     highest_in_group = torch.full_like(scores, -math.inf).scatter_reduce_(0, groups, scores, "amax")
     return highest_in_group[groups]
+
+
+def highest(scores: Tensor, share: float) -> Tensor:
+    """Return the mask of at most this share of the scores. Equal scores stay together."""
+    kept = len(scores) - math.floor(share * len(scores))
+    return scores > scores.sort().values[kept - 1]

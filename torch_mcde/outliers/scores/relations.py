@@ -11,13 +11,12 @@ from torch import Tensor
 
 from torch_mcde.core.categories import indicator_columns
 from torch_mcde.inputs import to_float64
-from torch_mcde.outliers.scores.base import BrokenRelations
+from torch_mcde.outliers.scores.base import BrokenRelations, highest
 from torch_mcde.outliers.scores.regressions import ROWS_PER_COLUMN, Regressions, regress
 from torch_mcde.outliers.scores.stationary import StationaryScore
 
 USUAL_RESIDUAL = 3.0  # in standard errors; up to here nothing is added
 TRIMMED = 0.05  # of the rows: those with the largest residuals, which would loosen a relation
-COLUMNWISE = ("standardize", "robust", "none")  # any other preprocessing takes the relations out of the coordinates
 
 
 class RelationsScore(StationaryScore):
@@ -49,7 +48,8 @@ class RelationsScore(StationaryScore):
         residuals = residuals.masked_fill(residuals.abs() <= USUAL_RESIDUAL, 0)
 
         by_column = z.new_zeros(x.shape)
-        by_column[:, coordinates.active] = (residuals @ regressions.targets.T).masked_fill(self._fit_as_given(x), 0)
+        of_targets = residuals @ regressions.targets.T
+        by_column[:, coordinates.active] = of_targets.masked_fill(self._holds_in_user_units(x), 0)
         flat = z.new_zeros(len(z), len(coordinates.flat))
         predicted = coordinates.to_user(regressions.predicted(z, residuals), flat)
         return BrokenRelations(by_column, to_float64(predicted))
@@ -67,8 +67,8 @@ class RelationsScore(StationaryScore):
             return nothing
         no_gaps = torch.zeros_like(gaps)  # so that a fill which loosens a relation is trimmed like any other value
         residuals = rough.regressions.largest_residuals(z, no_gaps)
-        kept = math.ceil((1 - TRIMMED) * int(is_candidate.sum()))
-        is_fitted = is_candidate & (residuals <= residuals[is_candidate].sort().values[kept - 1])
+        is_fitted = is_candidate.clone()
+        is_fitted[is_candidate] = ~highest(residuals[is_candidate], TRIMMED)
         fit = regress(z[is_fitted], self._numbers)
         if fit is None:
             return nothing
@@ -85,7 +85,7 @@ class RelationsScore(StationaryScore):
         enough = max(int(has_weight.sum()) / 2, ROWS_PER_COLUMN * len(self._numbers) / (1 - TRIMMED))
         return is_complete if int(is_complete.sum()) >= enough else has_weight
 
-    def _fit_as_given(self, x: Tensor) -> Tensor:
+    def _holds_in_user_units(self, x: Tensor) -> Tensor:
         """Return the ``(M, C)`` mask of the values that keep a tight relation in the user's units.
 
         The chain's coordinates bend a sum of skewed columns, so that its tails seem to break it.
