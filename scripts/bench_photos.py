@@ -70,9 +70,8 @@ def peer_maps(train: list[Tensor], test: list[Tensor]) -> list[Tensor]:
 
 def our_maps(train: list[Tensor], test: list[Tensor], *, novelty: bool) -> tuple[PatchScorer, list[Tensor]]:
     """Choose the coreset, score every training image for the calibration, and then score the test images."""
-    scorer = PatchScorer()
-    scorer.fit(enumerate(train), novelty=novelty)
-    return scorer, [scorer(patches) for patches in test]
+    scorer = PatchScorer(novelty=novelty).fit(enumerate(train))
+    return scorer, [scorer.map_of(patches) for patches in test]
 
 
 def image_scores(maps: list[Tensor]) -> Tensor:

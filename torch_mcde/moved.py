@@ -19,6 +19,7 @@ MOVED = {
         "_Scaling": "torch_mcde.encoders.scaling:Scaling",
     },
     "torch_mcde.lightning.calibration": {"Calibration": "torch_mcde.outliers.signals:FittedSignals"},
+    "torch_mcde.lightning.inspection": {"Inspection": "torch_mcde.lightning.pipelines.patches"},
     "torch_mcde.preprocess": {"Preprocess": "torch_mcde.density.coordinate_buffers"},
     "torch_mcde.estimate": {"NotFittedError": "torch_mcde.state"},
     "torch_mcde.scores": {"excess_scores": "torch_mcde.outliers.excess"},

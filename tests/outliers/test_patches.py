@@ -14,10 +14,8 @@ def images(count, grid=(4, 5)):
     return [(0.2 * torch.randn(*grid, 6)).half().float() for _ in range(count)]
 
 
-def fitted(patches, **options):
-    scorer = PatchScorer()
-    scorer.fit(enumerate(patches), **{"novelty": True} | options)
-    return scorer
+def fitted(patches, novelty=True, **options):
+    return PatchScorer(novelty=novelty).fit(enumerate(patches), **options)
 
 
 def step_lengths(patches, points, bandwidth):
@@ -34,7 +32,7 @@ def test_a_map_is_the_step_to_the_stored_patches_that_are_not_the_images_own():
     assert float(scorer.bandwidth) == pytest.approx(bandwidth, rel=1e-5)
 
     [new] = images(1, grid=(3, 9))
-    torch.testing.assert_close(scorer(new), step_lengths(new, scorer.points, bandwidth))
+    torch.testing.assert_close(scorer.map_of(new), step_lengths(new, scorer.points, bandwidth))
     for key, (patches, own_map) in enumerate(zip(train, scorer.fitted_maps(), strict=True)):
         is_foreign = cdist(scorer.points, patches.flatten(0, 1)).min(1) > 0
         torch.testing.assert_close(own_map, step_lengths(patches, scorer.points[is_foreign], bandwidth))
@@ -49,15 +47,14 @@ def test_an_images_score_is_the_mean_of_its_highest_hundredth():
 @pytest.mark.parametrize(("max_patches", "lowest_rate"), [(None, 0.2), (150, 0.1)])
 def test_new_images_are_flagged_at_the_asked_rate_or_below_where_own_patches_leave_gaps(max_patches, lowest_rate):
     scorer = fitted(images(300, grid=(2, 3)), max_patches=max_patches)
-    scores = torch.stack([image_score(scorer(patches)) for patches in images(300, grid=(2, 3))])
+    scores = scorer(images(300, grid=(2, 3)))
     assert lowest_rate < scorer.calibration().flags(scores, 0.3).float().mean() < 0.4  # its error is 0.04
 
 
 def test_copies_of_an_image_do_not_vouch_for_each_other():
     train = images(10)
     train[0][0, 0] = 1
-    scorer = PatchScorer()
-    scorer.fit([*enumerate(train), (0, train[0])], novelty=True)
+    scorer = PatchScorer(novelty=True).fit([*enumerate(train), (0, train[0])])
     assert scorer.scores[0] == scorer.scores[-1] > 2 * scorer.scores[1:-1].max()
 
 
@@ -65,8 +62,8 @@ def test_without_novelty_a_fitted_defect_does_not_vouch_for_its_repeat():
     train = images(20)
     [repeat] = images(1)
     train[0][0, 0] = repeat[2, 3] = 1
-    assert fitted(train)(repeat)[2, 3] < 0.01
-    assert fitted(train, novelty=False)(repeat)[2, 3] > 1
+    assert fitted(train).map_of(repeat)[2, 3] < 0.01
+    assert fitted(train, novelty=False).map_of(repeat)[2, 3] > 1
 
 
 def test_images_that_cannot_be_compared_are_refused():

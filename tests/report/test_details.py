@@ -6,7 +6,6 @@ import shutil
 import tomllib
 from dataclasses import replace
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -20,16 +19,17 @@ from tests.report.figures import panel, record_figures
 from torch_mcde import OutlierScorer
 from torch_mcde.cli import main
 from torch_mcde.lightning import Autoencoder
+from torch_mcde.lightning.pipelines.explaining import Explainer
+from torch_mcde.outliers.base import Ranking
 from torch_mcde.outliers.calibration import Calibration
 from torch_mcde.report import gather
 from torch_mcde.report.details import Details, ListedRow
 from torch_mcde.report.findings import Findings, Summary, TopRow
-from torch_mcde.report.gather import gather_findings
 from torch_mcde.report.gather_details import alarm_levels, listed_places
 from torch_mcde.report.gather_pictures import with_images
+from torch_mcde.report.gather_rows import gather_row_findings
 from torch_mcde.report.html import save_html
 from torch_mcde.report.png import save_png
-from torch_mcde.report.reasons import error_maps_for
 from torch_mcde.report.timeline import Series, Timeline
 from torch_mcde.tables import read_table
 
@@ -51,8 +51,9 @@ def run(tmp_path_factory):
 
 
 def findings_of(detector, table, are_fitted_rows):
-    result = detector.fitted_scores() if are_fitted_rows else detector.score(table.values)
-    return gather_findings(detector, table, result, source="rows.csv", are_fitted_rows=are_fitted_rows)
+    outcome = detector.score_all(table.values)
+    assert outcome.are_fitted_rows == are_fitted_rows
+    return gather_row_findings(outcome, table, kind="table", source="rows.csv")
 
 
 def data_of(path):
@@ -146,8 +147,7 @@ def test_an_overlay_is_red_at_a_defect_that_the_autoencoder_reconstructs(run):
     images = 0.01 * torch.rand(300, 1, 8, 8, generator=torch.Generator().manual_seed(0))
     images[first.place, 0, 2, 5] = 1
     flawless = Autoencoder(nn.Flatten(), nn.Unflatten(1, (1, 8, 8)))
-    detector = SimpleNamespace(encoder=flawless, scorer=OutlierScorer().fit(images.flatten(1)), device="cpu")
-    errors = error_maps_for(detector, images[[first.place]])
+    errors = Explainer(flawless, OutlierScorer().fit(images.flatten(1)), flawless).error_maps(images[[first.place]])
     details = with_images(replace(details, rows=[first]), images, errors)
     red, green, _ = details.overlays[first.place].astype(int).transpose(2, 0, 1)
     assert np.argwhere(red > green + 50).tolist() == [[2, 5]]
@@ -185,7 +185,7 @@ def test_a_million_readings_make_a_small_page_that_keeps_their_spikes(tmp_path):
         events=[],
     )
     details = Details(
-        alarm_levels=alarm_levels(calibration, calibration.scores, 0.01, are_fitted_rows=True),
+        alarm_levels=alarm_levels(Ranking(calibration.scores, calibration, in_sample=True), 0.01),
         row_numbers=places,
         labels=None,
         columns=[],
@@ -194,7 +194,7 @@ def test_a_million_readings_make_a_small_page_that_keeps_their_spikes(tmp_path):
     released = json.loads((ROOT / "tests/stored/v1/run-none/run.json").read_text())
     del released["format_version"]
     findings = Findings(
-        summary=Summary(**released | {"rows": size, "alarm_rate": 0.01}),
+        summary=Summary(**released | {"kind": "series", "rows": size, "alarm_rate": 0.01}),
         scores=scores,
         flagged=calibration.own_flags(0.01).numpy(),
         reasons={},

@@ -13,7 +13,7 @@ from torch import nn
 
 from tests.lightning.runs import QUIET, fit, labelled, sheet
 from torch_mcde.lightning import Autoencoder
-from torch_mcde.report.gather import gather_findings
+from torch_mcde.report.gather_rows import gather_row_findings
 from torch_mcde.tables import read_table
 
 pytestmark = QUIET
@@ -28,8 +28,11 @@ def run(tmp_path_factory):
     table = read_table(path, label="fault")
     torch.manual_seed(0)
     detector = fit(sheet(200), Autoencoder(nn.Linear(16, 3), nn.Linear(3, 16))).requires_grad_(False)
-    result = detector.score(table.values)
-    return detector, table, gather_findings(detector, table, result, source="rows.csv", are_fitted_rows=False)
+    return (
+        detector,
+        table,
+        gather_row_findings(detector.score_all(table.values), table, kind="table", source="rows.csv"),
+    )
 
 
 def test_findings_hold_nothing_of_torch(run):

@@ -13,6 +13,7 @@ from torch_mcde.report.text import describe
 SCORES = np.append(np.linspace(0, 1, 99), 1e6)
 FLAGGED = SCORES > 1
 SUMMARY = Summary(
+    kind="table",
     source="pumps.csv",
     rows=100,
     row_shape=[3],

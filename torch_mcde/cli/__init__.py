@@ -10,9 +10,11 @@ import signal
 import sys
 from collections.abc import Iterator, Sequence
 
+import torch_mcde
+
 _COMMANDS = ("detect", "export", "fit", "validate", "test", "predict")
 _HELP = """\
-usage: torch-mcde COMMAND [--help] ...
+usage: torch-mcde [--version] COMMAND [--help] ...
 
 Find anomalies with the Markov Chain Density Estimator.
 
@@ -39,6 +41,9 @@ def main(args: Sequence[str] | None = None) -> int:
     command = args[0] if args else None
     if command in ("-h", "--help"):
         print(_HELP)
+        return _SUCCESS
+    if command == "--version":
+        print(f"torch-mcde {torch_mcde.__version__}")
         return _SUCCESS
     if command not in _COMMANDS:
         print(_HELP, file=sys.stderr)

@@ -2,6 +2,8 @@
 
 import argparse
 import dataclasses
+import itertools
+import re
 import typing
 from pathlib import Path
 from typing import Any, Literal
@@ -10,6 +12,7 @@ from torch_mcde.tables import ReadOptions
 
 _FITTING = {"encoder", "novelty", "geometry", "max_points", "seed", "resolution", "window"}
 _READING = [field.name for field in dataclasses.fields(ReadOptions)]
+_CONFIG_FLAG = re.compile(r"(-c|--(config|model|data|trainer|optimizer|lr_scheduler|seed_everything))([.=]|$)")
 
 # The arguments that would be ignored, and are therefore refused.
 _NEED_A_FILE = {"run", "label", "backbone", "text_column", "time", "series", "window", "date_order", *_READING}
@@ -72,16 +75,47 @@ def parse(args: list[str]) -> DetectArguments:
 
 
 def parse_export(args: list[str]) -> argparse.Namespace:
-    """Parse the arguments that follow `export`, or exit with a message."""
+    """Parse the arguments that follow `export`, or exit with a message. Its `config` is what LightningCLI parses."""
     parser = argparse.ArgumentParser(
-        prog="torch-mcde export", description="Write a saved run as an ONNX file, with its encoder and threshold."
+        prog="torch-mcde export",
+        description="Write a saved run as an ONNX file, with its encoder and threshold.",
+        epilog="A run with classes of your own needs the --config or the --model options that fit took.",
     )
     add = parser.add_argument
-    add("run", type=Path, metavar="RUN", help="a run's folder, or a checkpoint")
+    add(
+        "run",
+        nargs="?",
+        type=Path,
+        metavar="RUN",
+        help="a run's folder, or a checkpoint (default: the config's newest)",
+    )
+    add("--ckpt_path", type=Path, help=argparse.SUPPRESS)  # as the other commands call RUN
+    add("--config", metavar="YAML", help="build the detector from this config, and import the classes that it names")
     add("--out", type=Path, metavar="FILE", help="the file to write (default: model.onnx, beside the checkpoint)")
     add("--overwrite", action="store_true", help="replace FILE if it exists")
     add("--alarm-rate", type=_rate, metavar="RATE", help="the share of normal rows to flag (default: the run's)")
-    return parser.parse_args(args)
+    own, config = _split_off_config(args)
+    arguments = parser.parse_args(own)
+    arguments.run = arguments.run or arguments.ckpt_path
+    arguments.config = config
+    if arguments.run is None and not config:
+        parser.error("give RUN, or --config")
+    return arguments
+
+
+def _split_off_config(args: list[str]) -> tuple[list[str], list[str]]:
+    """Return a command's own arguments, and those of a LightningCLI config, each of which has a value."""
+    own: list[str] = []
+    config: list[str] = []
+    remaining = iter(args)
+    for arg in remaining:
+        if not _CONFIG_FLAG.match(arg):
+            own.append(arg)
+        elif "=" in arg:
+            config.append(arg)
+        else:
+            config += [arg, *itertools.islice(remaining, 1)]
+    return own, config
 
 
 def _add_main_flags(parser: argparse.ArgumentParser) -> None:
@@ -138,7 +172,7 @@ def _add_reading_flags(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading FILE", "Each is guessed unless you give it.")
     hints = typing.get_type_hints(ReadOptions)
     for field in dataclasses.fields(ReadOptions):
-        group.add_argument(_spelling(field.name), help=field.metadata.get("help"), **_parsing_of(hints[field.name]))
+        group.add_argument(spelling(field.name), help=field.metadata.get("help"), **_parsing_of(hints[field.name]))
 
 
 def _parsing_of(hint: Any) -> dict[str, Any]:
@@ -158,20 +192,20 @@ def _refuse_ignored(parser: argparse.ArgumentParser, given: set[str]) -> None:
     needing_a_file = given & _NEED_A_FILE
     if needing_a_file and "file" not in given:
         where = ", which comes before it" if min(needing_a_file) == "backbone" else ""  # or it is taken for NAME
-        parser.error(f"{_spelling(min(needing_a_file))} needs a FILE{where}")
+        parser.error(f"{spelling(min(needing_a_file))} needs a FILE{where}")
     needing_a_backbone = given & _NEED_A_BACKBONE
     if needing_a_backbone and not given & {"backbone", "run", "config"}:
-        parser.error(f"{_spelling(min(needing_a_backbone))} needs --backbone")
+        parser.error(f"{spelling(min(needing_a_backbone))} needs --backbone")
     needing_a_time = given & _NEED_A_TIME
     if needing_a_time and not given & {"time", "run"}:
-        parser.error(f"{_spelling(min(needing_a_time))} needs --time")
+        parser.error(f"{spelling(min(needing_a_time))} needs --time")
     for name, excluded in _EXCLUDED_BY.items():
         clashing = given & excluded
         if name in given and clashing:
-            parser.error(f"{_spelling(name)} cannot be combined with {_spelling(min(clashing))}")
+            parser.error(f"{spelling(name)} cannot be combined with {spelling(min(clashing))}")
 
 
-def _spelling(name: str) -> str:
+def spelling(name: str) -> str:
     """Return an argument's name as the help shows it."""
     if name == "file":
         return "FILE"

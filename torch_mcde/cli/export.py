@@ -5,6 +5,7 @@ import importlib.util
 import json
 import logging
 import warnings
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -12,6 +13,7 @@ from torch import Tensor, nn
 
 from torch_mcde.cli import run_folder
 from torch_mcde.cli.console import print_any_text
+from torch_mcde.cli.lightning_cli import DetectorCLI
 from torch_mcde.cli.staging import staged
 from torch_mcde.lightning import LatentAnomalyDetector
 from torch_mcde.outliers.columns import FittedTable
@@ -22,7 +24,7 @@ _OUTPUTS = ("score", "p_value", "anomaly")
 _EXAMPLE_ROWS = 2  # with fewer, the exporter would take their number to be fixed
 
 
-class _Verdicts(nn.Module):
+class _AllOutputs(nn.Module):
     """A detector whose forward pass gives all of `_OUTPUTS`."""
 
     def __init__(self, detector: LatentAnomalyDetector) -> None:
@@ -38,16 +40,14 @@ def export(args: argparse.Namespace) -> None:
     """Write the run's encoder, density and threshold as one file, whole or not at all."""
     if not all(importlib.util.find_spec(name) for name in ("onnx", "onnxscript")):
         raise ImportError("ONNX needs onnx and onnxscript: install torch-mcde with its [onnx] extra.")
-    detector, schema = run_folder.load_detector(args.run)
-    if detector.inspection is not None:
-        raise ValueError(f"{args.run} has a backbone, and such a run cannot be exported. Score with detect --run.")
-    if detector.series_scorer is not None:
-        raise ValueError(
-            f"{args.run} was fitted with --time, and such a run cannot be exported. Score with detect --run."
-        )
+    run, detector, schema = _load(args.run, args.config)
+    if not detector.can_export:
+        raise ValueError(f"{run} scores {detector.pipeline_name}, and such a run cannot be exported. Use detect --run.")
+    if not detector.row_shape:
+        raise ValueError(f"{run} has an encoder with several inputs. Export it from Python, with an example of them.")
     if args.alarm_rate is not None:
         detector.alarm_rate = args.alarm_rate
-    folder = args.run if args.run.is_dir() else args.run.parent
+    folder = run if run.is_dir() else run.parent
     out = args.out or folder / run_folder.ONNX
 
     with staged(out.parent, [out.name], overwrite=args.overwrite) as scratch:
@@ -61,9 +61,22 @@ def export(args: argparse.Namespace) -> None:
     print_any_text(f"Saved {out}. It takes {_INPUT}, {dtype} of shape ({shape}), and gives {', '.join(_OUTPUTS)}.")
 
 
+def _load(run: Path | None, config: list[str]) -> tuple[Path, LatentAnomalyDetector, Any]:
+    """Return the run, its detector and its schema. Only a config can build a detector with a user's classes."""
+    if run is not None and (run / run_folder.CHECKPOINT).exists() and not (run / run_folder.SUMMARY).exists():
+        run /= run_folder.CHECKPOINT  # the folder of `fit`
+    if run is not None and not config:
+        return run, *run_folder.load_detector(run)
+    cli = DetectorCLI(config, run=False, checkpoint=run or "newest")
+    assert cli.checkpoint_path is not None
+    checkpoint = run_folder.load_checkpoint(cli.checkpoint_path)
+    cli.model.load_state_dict(checkpoint["state_dict"])
+    return cli.checkpoint_path, cli.model, run_folder.saved_schema(checkpoint)
+
+
 def _example_rows(detector: LatentAnomalyDetector, schema: Any) -> Tensor:
     is_precise = schema is not None and schema.get("dtype") == "float64"
-    return torch.ones(_EXAMPLE_ROWS, *detector.row_shape, dtype=torch.float64 if is_precise else torch.float32)
+    return torch.ones(_EXAMPLE_ROWS, *detector.row_shape, dtype=torch.float64 if is_precise else detector.row_dtype)
 
 
 def _to_onnx(detector: LatentAnomalyDetector, example: Tensor) -> Any:
@@ -73,11 +86,12 @@ def _to_onnx(detector: LatentAnomalyDetector, example: Tensor) -> Any:
         for category in (FutureWarning, DeprecationWarning, RuntimeWarning):  # of the exporter's own code
             warnings.simplefilter("ignore", category)
         return torch.onnx.export(
-            _Verdicts(detector).eval(),
+            _AllOutputs(detector).eval(),
             (example,),
             input_names=[_INPUT],
             output_names=list(_OUTPUTS),
             dynamic_shapes=({0: torch.export.Dim("N")},),
+            dynamo=True,
             verbose=False,
         )
 

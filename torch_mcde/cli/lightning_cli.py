@@ -1,20 +1,24 @@
 """LightningCLI's `fit`, `validate`, `test` and `predict` for the detector."""
 
+import inspect
 import sys
+import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import torch
+from jsonargparse import Namespace
 from lightning.pytorch import LightningDataModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
+from torch_mcde.cli import own_classes
 from torch_mcde.cli.console import StepBar
 from torch_mcde.cli.fit_folder import SaveConfigOnce, newest_checkpoint
-from torch_mcde.cli.run_folder import CHECKPOINT, SCORES, load_checkpoint, save_scores
+from torch_mcde.cli.predictions import save_predictions
+from torch_mcde.cli.run_folder import CHECKPOINT, SCORES, load_checkpoint, warn_of_other_class
 from torch_mcde.cli.staging import staged
 from torch_mcde.lightning import LatentAnomalyDetector
-from torch_mcde.lightning.data import RowsDataModule
 
 
 def default_device() -> str:
@@ -27,13 +31,25 @@ class DetectorCLI(LightningCLI):
 
     Args:
         args: The command line, or a config.
-        run: False takes no subcommand, and only builds the model, the data and the Trainer, for `detect`.
+        run: False takes no subcommand, and only builds the model, the data and the Trainer, for `detect` and `export`.
+        checkpoint: Without a subcommand, the checkpoint or run whose options the model takes.
+
+    Attributes:
+        checkpoint_path: The one whose options it took, if any.
     """
 
-    def __init__(self, args: list[str] | dict[str, Any], *, run: bool = True) -> None:
+    def __init__(
+        self, args: list[str] | dict[str, Any], *, run: bool = True, checkpoint: Path | Literal["newest"] | None = None
+    ) -> None:
+        own_classes.import_from_working_directory()
+        self._args = args
+        self._asked_checkpoint = checkpoint
+        self._checkpoint: dict[str, Any] = {}
+        self.checkpoint_path: Path | None = None
         super().__init__(
             LatentAnomalyDetector,
-            LightningDataModule,
+            LightningDataModule if checkpoint is None else None,  # which makes the data optional
+            subclass_mode_model=isinstance(args, list) and own_classes.names_model_class(args),
             subclass_mode_data=True,
             save_config_callback=SaveConfigOnce,
             args=args,
@@ -47,12 +63,16 @@ class DetectorCLI(LightningCLI):
                 "enable_checkpointing": False,
                 "enable_model_summary": False,
             },
-            auto_configure_optimizers=False,
+            auto_configure_optimizers=False,  # it would make the optimiser before the autoencoder
             load_from_checkpoint_support=False,  # it would store classes to import in the checkpoint
         )
 
     def init_parser(self, **kwargs: Any) -> LightningArgumentParser:
         return super().init_parser(prog="torch-mcde", usage="%(prog)s", **kwargs)  # no page of options in errors
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_optimizer_args()
+        parser.add_lr_scheduler_args()
 
     def _prepare_subcommand_parser(self, klass: type, subcommand: str, **kwargs: Any) -> LightningArgumentParser:
         """Add the flags of `predict`. LightningCLI's public hook is not told the subcommand."""
@@ -62,24 +82,75 @@ class DetectorCLI(LightningCLI):
             parser.add_argument("--overwrite", action="store_true", help="Replace that file if it exists.")
         return parser
 
+    def model_options(self, config: Namespace) -> Namespace:
+        """Return the part of a command's config that holds the arguments of the detector."""
+        model = config.get("model") or Namespace()
+        return model.get("init_args", Namespace()) if self.subclass_mode_model else model
+
     def _parse_ckpt_path(self) -> None:
         """Find the checkpoint and take the model's options from it, but for a given alarm rate or backbone."""
         command = self.config.get("subcommand")
-        if command is None:
+        config = self.config if command is None else self.config[command]
+        self.checkpoint_path = self._find_checkpoint(command, config)
+        if self.checkpoint_path is None:
             return
-        config = self.config[command]
-        if config.ckpt_path is None:
-            if command == "fit":
-                return
-            config.ckpt_path = str(newest_checkpoint(config.trainer))
-            print(f"Using {config.ckpt_path}", file=sys.stderr)
+        if command is not None:
+            config.ckpt_path = config.ckpt_path or str(self.checkpoint_path)
 
-        options = load_checkpoint(Path(config.ckpt_path))["hyper_parameters"]
-        if config.model.alarm_rate is not None:
-            del options["alarm_rate"]
-        if config.model.backbone is not None:  # it may have moved, and the detector checks its weights
-            options.pop("backbone", None)
-        self.config = self.parser.parse_object({command: {"model": options}}, self.config)
+        self._checkpoint = load_checkpoint(self.checkpoint_path)
+        options = self._checkpoint.pop("hyper_parameters")
+        self._checkpoint.pop("state_dict")
+        present = self.model_options(config)
+        for name in ("alarm_rate", "backbone"):  # a backbone may have moved, and the detector checks its weights
+            if present.get(name) is not None:
+                options.pop(name, None)
+        if self.subclass_mode_model:  # a subclass may pass some arguments on by itself
+            options = {name: value for name, value in options.items() if name in present}
+        elif unknown := options.keys() - present.keys() - inspect.signature(LatentAnomalyDetector).parameters.keys():
+            raise ValueError(
+                f"{self.checkpoint_path} is of a subclass with the options {sorted(unknown)}. Name that with --model, "
+                "or give the --config of its fit."
+            )
+        if command == "fit":
+            self._warn_of_ignored(options)
+        update = {"model": {"init_args": options} if self.subclass_mode_model else options}
+        self.config = self.parser.parse_object(update if command is None else {command: update}, self.config)
+
+    def _find_checkpoint(self, command: str | None, config: Namespace) -> Path | None:
+        asked = self._asked_checkpoint
+        if command is not None:
+            asked = config.ckpt_path and Path(config.ckpt_path)
+            asked = asked or (None if command == "fit" else "newest")
+        if asked != "newest":
+            return asked  # type: ignore[return-value]
+        path = newest_checkpoint(config.trainer)
+        print(f"Using {path}", file=sys.stderr)
+        return path
+
+    def _warn_of_ignored(self, saved_options: dict[str, Any]) -> None:
+        """A resumed fit goes on with the model and the optimiser of its checkpoint."""
+        assert isinstance(self._args, list)
+        given = self.parser.parse_args(self._args, defaults=False).fit
+        given_options = self.model_options(given)
+        pairs = {f"model.{name}": (given_options.get(name), saved) for name, saved in saved_options.items()}
+        for state in self._checkpoint.get("optimizer_states", []):
+            group = state["param_groups"][0]
+            saved_group = group | {"lr": group.get("initial_lr", group["lr"])}
+            pairs |= {
+                f"optimizer.{name}": (given.get(f"optimizer.init_args.{name}"), saved)
+                for name, saved in saved_group.items()
+            }
+        for name, (value, saved) in pairs.items():
+            if isinstance(value, str | int | float) and value != saved:
+                warnings.warn(
+                    f"--{name}={value} is ignored: a resumed fit keeps its checkpoint's {saved}.", stacklevel=1
+                )
+
+    def after_instantiate_classes(self) -> None:
+        warn_of_other_class(self._checkpoint, self.model)
+        optimizer, scheduler = (self._get(self.config_init, name) for name in ("optimizer", "lr_scheduler"))
+        if optimizer or scheduler:
+            own_classes.use_optimizer(self.model, optimizer or None, scheduler or None)
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         is_detect = self.subcommand is None
@@ -114,15 +185,11 @@ class DetectorCLI(LightningCLI):
 
     def predict(self, **kwargs: Any) -> None:
         """Run `Trainer.predict`, and write its scores to the file that `--out` names."""
-        if not isinstance(self.datamodule, RowsDataModule):
-            raise ValueError("predict needs one of torch_mcde's data modules. With your own, call Trainer.predict.")
         kwargs["return_predictions"] = True
         if not self.trainer.is_global_zero:
             self.trainer.predict(**kwargs)
             return
         path = Path(self.config.predict.out)
         with staged(path.parent, [path.name], overwrite=self.config.predict.overwrite) as scratch:
-            batches: Any = self.trainer.predict(**kwargs)
-            result = batches[0]  # the detector joins them into one
-            save_scores(scratch / path.name, self.datamodule.test_table, result)
+            save_predictions(scratch / path.name, self.trainer.predict(**kwargs), self.datamodule)
         print(f"Saved {path}")

@@ -1,8 +1,10 @@
 """The files of a run's folder: their names, and how they are written and read."""
 
 import dataclasses
+import inspect
 import json
 import pickle
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -10,7 +12,8 @@ from typing import Any
 import torch
 
 from torch_mcde.lightning import LatentAnomalyDetector, TableDataModule
-from torch_mcde.lightning.scoring import Scores
+from torch_mcde.lightning.detector import CLASS_NAME
+from torch_mcde.outliers import Scores
 from torch_mcde.report.findings import Summary
 from torch_mcde.state import FORMAT_VERSION, check_version
 from torch_mcde.tables import Table, write_scores
@@ -24,15 +27,6 @@ PAGE = "report.html"
 SUMMARY = "run.json"
 ONNX = "model.onnx"  # written by `export`, and out of date once the run is replaced
 FILES = (CHECKPOINT, CONFIG, SCORES, PICTURE, PAGE, SUMMARY, ONNX)
-MAPS = "maps.npz"
-OVERLAYS = "overlays/"
-MAP_FILES = (MAPS, OVERLAYS)  # only a run with a backbone for images has them
-EVENTS = "events.csv"  # only a run on readings over time has it
-OPTIONAL_FILES = (*MAP_FILES, EVENTS)
-
-_KEYS_THAT_NEED_LABELS = ("auroc", "average_precision", "false_alarms", "anomalies_caught")  # left out, never null
-_KEYS_THAT_NEED_A_BACKBONE = ("backbone", "resolution", "pixel_auroc")  # likewise
-_KEYS_THAT_NEED_TIME = ("time_column", "series", "window", "events")  # likewise
 
 
 def new_folder(name: str) -> Path:
@@ -43,18 +37,6 @@ def new_folder(name: str) -> Path:
         number += 1
         folder = Path("runs", f"{name}-{number}")
     return folder
-
-
-def files_to_replace(folder: Path) -> tuple[str, ...]:
-    """Return the names that a new run claims in a folder. An earlier run's maps and events must not outlive it."""
-    try:
-        summary = json.loads((folder / SUMMARY).read_text())
-        has_maps = summary["row_shape"] == []
-    except (OSError, ValueError, KeyError, TypeError):
-        return FILES
-    if has_maps:
-        return (*FILES, *MAP_FILES)
-    return (*FILES, EVENTS) if "events" in summary else FILES
 
 
 def save_scores(path: Path, table: Table, result: Scores, reasons: dict[int, str] | None = None) -> None:
@@ -72,10 +54,21 @@ def save_scores(path: Path, table: Table, result: Scores, reasons: dict[int, str
 def save_summary(path: Path, summary: Summary) -> None:
     """Write run.json, which also carries the folder's format version."""
     content = {"format_version": FORMAT_VERSION, **dataclasses.asdict(summary)}
-    for key in (*_KEYS_THAT_NEED_LABELS, *_KEYS_THAT_NEED_A_BACKBONE, *_KEYS_THAT_NEED_TIME):
-        if content[key] is None:
-            del content[key]
+    for field in dataclasses.fields(summary):
+        if field.default is None and content[field.name] is None:  # a figure that only some runs have is never null
+            del content[field.name]
     path.write_text(json.dumps(content, indent=2) + "\n")
+
+
+def load_summary(folder: Path) -> dict[str, Any]:
+    """Read the run.json of a run's folder."""
+    try:
+        summary: dict[str, Any] = json.loads((folder / SUMMARY).read_text())
+        version = summary["format_version"]
+    except (FileNotFoundError, ValueError, KeyError, TypeError) as error:
+        raise ValueError(f"{folder} is not a saved run: its {SUMMARY} is missing or damaged.") from error
+    check_version(version, f"The run in {folder}")
+    return summary
 
 
 def load_detector(run: Path) -> tuple[LatentAnomalyDetector, Schema | None]:
@@ -85,10 +78,12 @@ def load_detector(run: Path) -> tuple[LatentAnomalyDetector, Schema | None]:
 
 
 def build_detector(checkpoint: dict[str, Any], run: Path) -> LatentAnomalyDetector:
-    """Return the detector of a checkpoint that was read from `run`."""
-    if "encoder" not in checkpoint["hyper_parameters"]:
-        raise ValueError(f"{run} cannot be opened. {own_encoder_advice(run)}")
-    detector = LatentAnomalyDetector(**checkpoint["hyper_parameters"])
+    """Return the detector of a checkpoint that was read from `run`. It imports nothing that the checkpoint names."""
+    options = checkpoint["hyper_parameters"]
+    if "encoder" not in options or options.keys() - inspect.signature(LatentAnomalyDetector).parameters.keys():
+        raise ValueError(f"{run} cannot be opened. {own_class_advice(run)}")
+    detector = LatentAnomalyDetector(**options)
+    warn_of_other_class(checkpoint, detector)
     detector.load_state_dict(checkpoint["state_dict"])
     return detector
 
@@ -98,19 +93,28 @@ def saved_schema(checkpoint: dict[str, Any]) -> Schema | None:
     return checkpoint.get(TableDataModule.__name__, {}).get("schema")
 
 
-def own_encoder_advice(run: Path) -> str:
-    """Say how to use a run whose encoder only its config can build."""
+def warn_of_other_class(checkpoint: dict[str, Any], detector: LatentAnomalyDetector) -> None:
+    """Warn if a subclass, which may score in its own way, was fitted and another class is about to score."""
+    fitted, present = checkpoint.get(CLASS_NAME), type(detector).__name__
+    if fitted not in (None, present, LatentAnomalyDetector.__name__):
+        message = f"The checkpoint is of a {fitted}, but is opened as a {present}. Give the --config of its fit."
+        warnings.warn(message, stacklevel=1)
+
+
+def own_class_advice(run: Path) -> str:
+    """Say how to use a run that only its config can build."""
     config = run / CONFIG if run.suffix != ".ckpt" else f"YAML --ckpt_path {run}"
     return (
-        "The run's encoder is a module of your own, which --run and export cannot build, since they run no code from "
-        f"a saved run. Score other rows with: torch-mcde predict --config {config} --data.test_path FILE"
+        "The run has a module of your own, and no code is imported unless you give the config that names it. "
+        f"Score other rows with: torch-mcde predict --config {config} --data.test_path FILE. "
+        f"Export it with: torch-mcde export --config {config}"
     )
 
 
 def load_checkpoint(path: Path) -> dict[str, Any]:
     """Read a detector's checkpoint, or that of a run folder. Only tensors and plain values are accepted."""
     if path.is_dir():
-        _check_folder_version(path)
+        load_summary(path)
         path = path / CHECKPOINT
     with path.open("rb") as file:  # outside the try, since a missing file is not a damaged one
         try:
@@ -121,11 +125,3 @@ def load_checkpoint(path: Path) -> dict[str, Any]:
             raise ValueError(f"{path} is damaged, or is not a checkpoint of torch-mcde.") from error
     check_version(version, str(path))
     return checkpoint
-
-
-def _check_folder_version(folder: Path) -> None:
-    try:
-        version = json.loads((folder / SUMMARY).read_text())["format_version"]
-    except (FileNotFoundError, ValueError, KeyError, TypeError) as error:
-        raise ValueError(f"{folder} is not a saved run: its {SUMMARY} is missing or damaged.") from error
-    check_version(version, f"The run in {folder}")

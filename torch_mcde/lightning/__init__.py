@@ -5,22 +5,13 @@
 | File | Job |
 |---|---|
 | `options` | Checks the detector's arguments. |
-| `unpacking`, `queries` | Find the rows and labels in a user's batch, and check the rows that `score` is given. |
-| `training_rows` | Reads the training loader's rows as the training step sees them, with the next four. |
-| `sources`, `samplers` | Read a loader again by index or as a stream, and say which indices it draws. |
-| `limits`, `batch_hooks` | Say how far an epoch goes, and run Lightning's batch hooks. |
-| `columns` | Finds the schema of a table that the rows come from. |
-| `preparation` | Sizes and scales a built-in autoencoder. |
-| `holdout`, `optimization` | Say which rows the autoencoder trains on, and how. |
-| `ownership` | Keeps the Trainer away from the density and from a frozen encoder. |
+| `pipelines/` | Fits and scores each kind of input: rows, the patches of images, and series. |
+| `loaders/` | Reads a user's loaders and batches. |
+| `training` | Sizes, scales and trains the autoencoder. `holdout` keeps some rows from it. |
+| `fitting` | Follows one fit, and says when its density is out of date. |
 | `precision`, `averaging` | Follow the Trainer's precision, and its weight averaging. |
-| `fitting`, `refitting` | Fit the density on the training rows' latents, and say when that is done. |
-| `scoring` | Says what scores each kind of data, and turns latents into scores, p-values and flags. |
-| `images`, `image_fitting`, `inspection` | With a backbone: read batches of images, follow the fit, and score. |
-| `series` | With a `SeriesDataModule`: follows the fit, and scores readings over time. |
 | `evaluation`, `metrics` | Join an epoch's results, and measure them against labels. |
-| `batches` | Joins and selects batches of results. |
-| `distributed` | Exchanges rows between processes. |
+| `batches`, `distributed` | Join and select batches of results, in one process and across several. |
 | `data/` | Holds the data modules. |
 """
 

@@ -5,17 +5,18 @@ Its callbacks copy the module before the module's own `setup`, and then pair the
 
 import contextlib
 import copy
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import StochasticWeightAveraging, WeightAveraging
 from torch import Tensor, nn
 
+from torch_mcde.state.formats import EXTRA_STATE
+
 StateDict = dict[str, Tensor]
 
 _UNAVERAGED = "current_model_state"  # where `WeightAveraging` moves the weights that train, in a checkpoint
-_DENSITY_PREFIXES = ("scorer.", "calibration.", "inspection.", "series_scorer.", "_extra_state")
 _ENCODER_PREFIX = "encoder."
 
 
@@ -49,10 +50,11 @@ def weights_of(checkpoint: dict[str, Any], encoder: nn.Module) -> Iterator[None]
         encoder.load_state_dict(own)
 
 
-def with_density_of(state: StateDict, detector_state: StateDict) -> StateDict:
-    """Return the weights of `state`, with the density and the calibration of `detector_state`."""
+def with_density_of(state: StateDict, detector_state: StateDict, fitted_parts: Collection[str]) -> StateDict:
+    """Return the weights of `state`, with the fitted submodules and the options of `detector_state`."""
     result = copy.copy(detector_state)  # keeps the versions that torch attaches to a state dict
-    result.update({key: value for key, value in state.items() if not key.startswith(_DENSITY_PREFIXES)})
+    fitted = {*fitted_parts, EXTRA_STATE}
+    result.update({key: value for key, value in state.items() if key.partition(".")[0] not in fitted})
     return result
 
 

@@ -6,9 +6,9 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
-# A TypedDict of tensors, or of lists of tensors, that each have one entry for each row, such as `Scores`.
+# A TypedDict of tensors, or of lists, that each have one entry for each row, such as `Scores`.
 Columns = TypeVar("Columns", bound=Mapping[str, Any])
-Column = Tensor | list[Tensor]
+Column = Tensor | list[Any]
 
 # The most that one batch holds when rows are scored. They bound the memory of an encoder's activations.
 _MAX_VALUES = 2**21
@@ -58,4 +58,4 @@ def _selected(column: Column, index: Tensor) -> Column:
 def _on_cpu(column: Column) -> Column:
     if isinstance(column, Tensor):
         return column.cpu()
-    return [entry.cpu() for entry in column]
+    return [entry.cpu() if isinstance(entry, Tensor) else entry for entry in column]

@@ -1,7 +1,7 @@
-"""The results of a validation, test or prediction epoch."""
+"""The results of a validation, test or prediction epoch: each loader's scores, joined over all processes."""
 
-from collections.abc import Sequence
-from typing import Any, NotRequired
+from collections.abc import Callable, Sequence
+from typing import Any, NotRequired, cast
 
 import torch
 from lightning.pytorch import LightningModule, Trainer
@@ -11,93 +11,77 @@ from torch.utils.data import DistributedSampler
 
 from torch_mcde.lightning.batches import count_rows, to_cpu
 from torch_mcde.lightning.distributed import all_gather, join_by_index, join_distinct
+from torch_mcde.lightning.loaders.unpacking import BatchFormat
 from torch_mcde.lightning.metrics import are_anomaly_labels, ranking_metrics
-from torch_mcde.lightning.scoring import Scores
-from torch_mcde.lightning.unpacking import BatchFormat
+from torch_mcde.outliers import Scores
+
+OwnScores = Callable[[Tensor], Scores | None]  # the scores of the training rows, if these keys are theirs
 
 
 class Predictions(Scores):
-    """The scores of a loader's rows, with what the loader told of them."""
+    """The scores of a loader's rows, with what the loader told of them. Any other entry is an id of theirs."""
 
     key: NotRequired[Tensor]  # in a step's result only: it tells at the epoch's end if these were the training rows
     label: NotRequired[Tensor]
 
 
-class EvaluatedModule(LightningModule):
-    """The detector's validation, test and prediction: each loader's scores, joined over all processes."""
+_RESULT_NAMES = frozenset(Predictions.__annotations__)
 
-    _steps: dict[int, list[Predictions]]  # the results of a validation or test epoch so far, by the loader's number
 
-    def score(self, x: Any) -> Scores:
-        """Score new rows."""
-        raise NotImplementedError
+def predict_batch(score: Callable[[Any], Scores], batch_format: BatchFormat, batch: Any) -> Predictions:
+    """Score a loader's batch."""
+    x = batch_format.rows(batch)
+    predictions: dict[str, Any] = {**score(x), "key": batch_format.keys(x)}
+    count = len(predictions["key"])
+    labels = batch_format.labels(batch, count)
+    if labels is not None:
+        predictions["label"] = labels
+    for name, column in batch_format.ids(batch, count).items():
+        while name in _RESULT_NAMES or name in predictions:
+            name = f"input_{name}"
+        predictions[name] = column
+    return cast(Predictions, predictions)
 
-    def _format(self) -> BatchFormat:
-        """Return how batches are read."""
-        raise NotImplementedError
 
-    def _own_scores(self, keys: Tensor) -> Scores | None:
-        """Return the scores that the rows with these keys have as the training rows, if they are those."""
-        raise NotImplementedError
+def ids_of(predictions: Predictions) -> dict[str, Any]:
+    """Return the ids that the batches had, by name."""
+    return {name: column for name, column in predictions.items() if name not in _RESULT_NAMES}
 
-    def on_validation_epoch_start(self) -> None:
-        self._steps = {}  # an interrupted epoch leaves some
 
-    def on_test_epoch_start(self) -> None:
-        self._steps = {}
+def join_predictions(trainer: Trainer, own_scores: OwnScores) -> None:
+    """Make `Trainer.predict` return, in every process, one batch for each loader, with all rows in order."""
+    if not trainer.predict_loop.return_predictions:
+        return
+    loaders = _loaders(trainer)
+    returned = trainer.predict_loop.predictions
+    steps_by_loader = returned if len(loaders) > 1 else [returned]
+    for steps, loader in zip(steps_by_loader, loaders, strict=True):
+        predictions = _epoch_predictions(steps, loader, own_scores)
+        if predictions is not None:
+            steps[:] = [predictions]
 
-    def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Predictions:
-        x = self._format().rows(batch)
-        predictions: Predictions = {**self.score(x), "key": self._format().keys(x)}
-        labels = self._format().labels(batch, count=len(predictions["key"]))
-        if labels is not None:
-            predictions["label"] = labels
-        return predictions
 
-    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        if not self.trainer.sanity_checking:
-            self._steps.setdefault(dataloader_idx, []).append(self.predict_step(batch, batch_idx))
-
-    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._steps.setdefault(dataloader_idx, []).append(self.predict_step(batch, batch_idx))
-
-    def on_validation_epoch_end(self) -> None:
-        self._log_epoch("val")
-
-    def on_test_epoch_end(self) -> None:
-        self._log_epoch("test")
-
-    def on_predict_epoch_end(self) -> None:
-        """Make `Trainer.predict` return, in every process, one batch for each loader, with all rows in order."""
-        if not self.trainer.predict_loop.return_predictions:
-            return
-        loaders = _loaders(self.trainer)
-        returned = self.trainer.predict_loop.predictions
-        steps_by_loader = returned if len(loaders) > 1 else [returned]
-        for steps, loader in zip(steps_by_loader, loaders, strict=True):
-            predictions = self._epoch_predictions(steps, loader)
-            if predictions is not None:
-                steps[:] = [predictions]
-
-    def _log_epoch(self, stage: str) -> None:
-        loaders = _loaders(self.trainer)
-        for number, loader in enumerate(loaders):
-            predictions = self._epoch_predictions(self._steps.pop(number, []), loader)
-            if predictions is None:
-                continue
-            suffix = f"/dataloader_idx_{number}" if len(loaders) > 1 else ""  # as Lightning names them
-            metrics = _metrics(predictions).items()
-            named = {f"{stage}_{name}{suffix}": value.to(self.device, torch.float32) for name, value in metrics}
-            self.log_dict(named, sync_dist=True, reduce_fx="max", add_dataloader_idx=False)  # all processes agree
-
-    def _epoch_predictions(self, steps: Sequence[Predictions], loader: Any) -> Predictions | None:
-        predictions = _join_steps(steps, loader)
+def log_epoch(module: LightningModule, stage: str, steps: dict[int, list[Predictions]], own_scores: OwnScores) -> None:
+    """Log the metrics of each loader, and use up its `steps`."""
+    loaders = _loaders(module.trainer)
+    for number, loader in enumerate(loaders):
+        predictions = _epoch_predictions(steps.pop(number, []), loader, own_scores)
         if predictions is None:
-            return None
-        own_scores = self._own_scores(predictions.pop("key"))
-        if own_scores is None:
-            return predictions
-        return {**predictions, **to_cpu(own_scores)}
+            continue
+        suffix = f"/dataloader_idx_{number}" if len(loaders) > 1 else ""  # as Lightning names them
+        metrics = _metrics(predictions).items()
+        named = {f"{stage}_{name}{suffix}": value.to(module.device, torch.float32) for name, value in metrics}
+        module.log_dict(named, sync_dist=True, reduce_fx="max", add_dataloader_idx=False)  # all processes agree
+
+
+def _epoch_predictions(steps: Sequence[Predictions], loader: Any, own_scores: OwnScores) -> Predictions | None:
+    predictions = _join_steps(steps, loader)
+    if predictions is None:
+        return None
+    scores = own_scores(predictions.pop("key"))
+    if scores is None:
+        return predictions
+    return {**predictions, **to_cpu(scores)}
 
 
 def _loaders(trainer: Trainer) -> list[Any]:
@@ -111,9 +95,10 @@ def _join_steps(steps: Sequence[Predictions], loader: Any) -> Predictions | None
     all_steps = [step for shard in shards for step in shard]
     if not all_steps:
         return None
-    if not all("label" in step for step in all_steps):
-        for step in all_steps:
-            step.pop("label", None)
+    shared_names = set.intersection(*map(set, all_steps))  # only some batches may have labels, or an id
+    for step in all_steps:
+        for name in step.keys() - shared_names:
+            del step[name]  # type: ignore[misc]
 
     indices_by_rank = all_gather(_indices(steps, loader))
     if None in indices_by_rank:

@@ -4,7 +4,7 @@ import torch
 from lightning.pytorch.utilities import rank_zero_warn
 from torch import Tensor
 
-from torch_mcde.lightning.unpacking import keys_of
+from torch_mcde.lightning.loaders.unpacking import keys_of
 
 _FEWEST = 20  # fewer rows give no scale
 _MOST = 2000  # more are better spent on training

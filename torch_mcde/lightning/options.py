@@ -8,7 +8,7 @@ from torch import nn
 from torch_mcde.encoders.autoencoders import AUTOENCODERS, Autoencoder
 from torch_mcde.encoders.backbones import MIN_RESOLUTION
 from torch_mcde.inputs import MIN_ROWS, check_count, check_share
-from torch_mcde.lightning.unpacking import InputKey
+from torch_mcde.lightning.loaders.unpacking import InputKey
 from torch_mcde.outliers import OutlierScorer
 from torch_mcde.outliers.patches import MaxPatches
 from torch_mcde.outliers.signals import SignalName

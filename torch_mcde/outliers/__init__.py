@@ -1,5 +1,6 @@
 """Anomaly detection with a fitted density.
 
+- `base.CalibratedScorer` is the interface of every scorer: p-values, a threshold and flags.
 - `scorer.OutlierScorer` is what users hold. It owns a density module, and the scores of the rows that it fitted.
 - `scores` has a file for each way to turn a fitted density into a score.
 - `columns` reads data frames, and knows which columns are categories.
@@ -15,6 +16,7 @@
   the wrappers.
 """
 
+from torch_mcde.outliers.base import CalibratedScorer, Scores
 from torch_mcde.outliers.scorer import OutlierScorer
 
-__all__ = ["OutlierScorer"]
+__all__ = ["CalibratedScorer", "OutlierScorer", "Scores"]

@@ -1,9 +1,9 @@
 """Images scored by their patches: the step score of each patch, on a chain over a coreset of the fitted ones."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import Literal
+from typing import Literal, Self
 
 import torch
 from torch import Tensor
@@ -11,13 +11,12 @@ from torch import Tensor
 from torch_mcde.core.chain import Chain
 from torch_mcde.inputs import MIN_ROWS, to_float64
 from torch_mcde.kernels import RadialKernel
-from torch_mcde.outliers.calibration import Calibration
+from torch_mcde.outliers.base import CalibratedScorer, Ranking
 from torch_mcde.outliers.coreset import farthest_points_of_stream, sketch
 from torch_mcde.outliers.patch_file import PatchFile
 from torch_mcde.outliers.scores import highest
 from torch_mcde.progress import with_progress
 from torch_mcde.reductions import Reducer
-from torch_mcde.state import Stored
 
 MaxPatches = int | Literal["auto"] | None
 
@@ -39,12 +38,17 @@ def image_score(patch_scores: Tensor) -> Tensor:
     return patch_scores.flatten().topk(count).values.mean()
 
 
-class PatchScorer(Stored):
+class PatchScorer(CalibratedScorer):
     """Gives each patch of an image the length of the chain's expected first step from it.
 
     For a patch `x` and stored patches `y`, that is `‖Σ K(x, y) (y - x)‖ / Σ K(x, y)`, with a Gaussian kernel. A fitted
     image is scored without the stored patches that are its own, or those of a copy. So it counts as a new one, and
-    all fitted images calibrate.
+    all fitted images calibrate. A query is a sequence of images, each as its `(h, w, D)` patches.
+
+    Args:
+        novelty: False says that some fitted images may have defects. A coreset seeks those out, so its oddest patches
+            are then dropped.
+        alarm_rate: The share of normal images to flag.
 
     Attributes:
         points: The `(M, D)` stored patches.
@@ -53,10 +57,8 @@ class PatchScorer(Stored):
         scores: `(N,)`, theirs.
         grids: `(N, 2)`, the height and width of their maps.
         maps: Those maps, flattened and end to end.
-        screened: Whether the fit took its images to hold defects.
     """
 
-    _saved = ("screened",)
     points: Tensor
     bandwidth: Tensor
     keys: Tensor
@@ -64,9 +66,8 @@ class PatchScorer(Stored):
     grids: Tensor
     maps: Tensor
 
-    def __init__(self) -> None:
-        super().__init__()
-        self.screened = False
+    def __init__(self, *, novelty: bool = False, alarm_rate: float = 0.01) -> None:
+        super().__init__(novelty=novelty, alarm_rate=alarm_rate)
         for name in ("points", "bandwidth", "scores", "maps"):
             self.register_buffer(name, torch.empty(0))
         for name in ("keys", "grids"):
@@ -74,19 +75,12 @@ class PatchScorer(Stored):
 
     @torch.no_grad()
     def fit(
-        self,
-        images: Iterable[tuple[int, Tensor]],
-        *,
-        novelty: bool,
-        max_patches: MaxPatches = "auto",
-        progress: bool = False,
-    ) -> None:
+        self, images: Iterable[tuple[int, Tensor]], *, max_patches: MaxPatches = "auto", progress: bool = False
+    ) -> Self:
         """Choose the patches to store, and score the images. Memory does not grow with their number, but for the maps.
 
         Args:
             images: Each one's key, and its `(h, w, D)` patches, of length 1 or less. They are read once.
-            novelty: False says that some images may have defects. A coreset seeks those out, so its oddest patches
-                are then dropped.
             max_patches: The size of the coreset. None stores all patches.
             progress: Show the steps of long work.
         """
@@ -97,7 +91,7 @@ class PatchScorer(Stored):
             points = _gather(file, chosen.cpu()).to(device)
             owners = keys.repeat_interleave(keys.new_tensor(file.patch_counts))[chosen]
             store = _Store(points, _bandwidth(points))
-            if not novelty:
+            if not self.novelty:
                 is_kept = ~store.suspects(owners)
                 store = _Store(points[is_kept], store.bandwidth)
                 owners = owners[is_kept]
@@ -110,11 +104,36 @@ class PatchScorer(Stored):
         scores = torch.stack([image_score(patch_scores) for patch_scores in maps])
         self._assign(points=store.points, bandwidth=store.bandwidth)
         self._assign(keys=keys, scores=scores, grids=grids, maps=torch.cat(maps))
-        self.screened = not novelty
+        self._calibrate_by_fit(scores)
+        return self
+
+    @property
+    def is_fitted(self) -> bool:
+        return len(self.keys) > 0
+
+    def forward(self, q: Sequence[Tensor]) -> Tensor:
+        """Return the `(N,)` scores of new images."""
+        return self.rank(q).scores
+
+    def fitted_scores(self) -> Tensor:
+        self._check_fitted()
+        return self.scores.clone()
+
+    def rank(self, q: Sequence[Tensor] | None = None) -> Ranking:
+        """The result also has each image's `map`."""
+        if q is None:
+            return replace(super().rank(), extras={"map": self.fitted_maps()})
+        return self.rank_maps([self.map_of(patches) for patches in q])
+
+    def rank_maps(self, maps: list[Tensor]) -> Ranking:
+        """Do `rank` for images whose patches are scored."""
+        scores = self.scores.new_tensor([float(image_score(patch_scores)) for patch_scores in maps])
+        return Ranking(scores, self.calibration(), extras={"map": maps})
 
     @torch.no_grad()
-    def forward(self, patches: Tensor) -> Tensor:
+    def map_of(self, patches: Tensor) -> Tensor:
         """Return the `(h, w)` map of a new image's `(h, w, D)` patches."""
+        self._check_fitted()
         if patches.shape[2] != self.points.shape[1]:
             raise ValueError(f"The fitted patches have {self.points.shape[1]} values, but these {patches.shape[2]}.")
         lengths = _Store(self.points, self.bandwidth).step_lengths(patches.flatten(0, 1))
@@ -133,10 +152,6 @@ class PatchScorer(Stored):
         start = int(self.grids[: places[0]].prod(1).sum())
         height, width = self.grids[places[0]].tolist()
         return self.maps[start : start + height * width].view(height, width).clone()
-
-    def calibration(self) -> Calibration:
-        """Return the calibration by the fitted images."""
-        return Calibration(self.scores, may_hold_anomalies=self.screened)
 
 
 class _Store:

@@ -14,6 +14,7 @@ from torch_mcde import inputs
 from torch_mcde.core.categories import Categories
 from torch_mcde.density import FittedDensity, MCDEDensity, probes
 from torch_mcde.inputs import Data, eager, saturating_cast
+from torch_mcde.outliers.base import CalibratedScorer
 from torch_mcde.outliers.calibration import Calibration
 from torch_mcde.outliers.columns import Column, describe_columns, fills_of, read_for_fit, read_query
 from torch_mcde.outliers.defaults import Defaults
@@ -21,7 +22,7 @@ from torch_mcde.outliers.explanations import Explanation, NormalPoints, explain
 from torch_mcde.outliers.own_density import fit_own_density, method_for
 from torch_mcde.outliers.scores import SCORES, MethodName, Score, equal_for_copies
 from torch_mcde.outliers.selection import SelectionName, select_rows
-from torch_mcde.state import NOT_READY_FOR_EXPORT, Cached, NotFittedError, Snapshot, Stored, version_1
+from torch_mcde.state import NOT_READY_FOR_EXPORT, Snapshot, version_1
 
 if TYPE_CHECKING:
     from torch_mcde.tables.schema import Schema, TableSchema
@@ -33,12 +34,10 @@ EMBEDDING_RESOLUTION = 1e-4  # in standard deviations: a network rounds one inpu
 SUSPECT_SHARE = 0.1  # of the stored rows, at least, are too odd to serve an explanation as normal ones
 
 
-class OutlierScorer(Stored):
+class OutlierScorer(CalibratedScorer):
     """Scores rows by how anomalous they are: higher is more anomalous. Scores carry no gradient.
 
-    A row's p-value is ``(1 + the number of calibration scores at least as high) / (1 + n)``, and it is flagged
-    where that is at most ``alarm_rate``. The fitted rows calibrate, each left out of its own score, until
-    `calibrate` is given others.
+    `score`, `p_value`, `predict`, `threshold` and `calibrate` are those of every `CalibratedScorer`.
 
     Args:
         density: The density that `fit` fits, in place, and scores with. None chooses one from the rows.
@@ -63,20 +62,17 @@ class OutlierScorer(Stored):
     """
 
     _saved = (
-        *("method", "k", "novelty", "alarm_rate", "geometry", "max_points", "selection"),
-        *("chooses_density", "fitted_method", "column_names", "schema", "screened", "calibrated", "scored_k"),
+        *("method", "k", "geometry", "max_points", "selection"),
+        *("chooses_density", "fitted_method", "column_names", "schema", "scored_k"),
     )
     _derived = ("_score", "_snapshot")
-    _caches = ("_last_calibration",)
 
     stored_rows: Tensor  # the index of each stored point among the fitted rows
     row_scores: Tensor  # of all fitted rows
-    calibration_scores: Tensor  # the scores that p-values come from
     score_statistics: Tensor  # see `Score.of_points`
-    known_probes: Tensor  # of the density that those three come from
+    known_probes: Tensor  # of the density that the scores come from
     _score: Score | None  # on that density
     _snapshot: Snapshot | None  # of the probes, which change if another scorer's state is written over this one's
-    _last_calibration: Cached[Calibration]
 
     def __init__(
         self,
@@ -90,7 +86,7 @@ class OutlierScorer(Stored):
         max_points: int | None = 50_000,
         selection: SelectionName = "random",
     ) -> None:
-        super().__init__()
+        super().__init__(novelty=novelty, alarm_rate=alarm_rate)
         inputs.check_choice("method", method, get_args(MethodName))
         inputs.check_choice("geometry", geometry, get_args(GeometryName))
         inputs.check_choice("selection", selection, get_args(SelectionName))
@@ -100,8 +96,6 @@ class OutlierScorer(Stored):
         self.density = density or MCDEDensity()
         self.method = method
         self.k = None if k is None else inputs.check_count("k", k, 1)
-        self.novelty = bool(novelty)
-        self.alarm_rate = inputs.check_share("alarm_rate", alarm_rate)
         self.geometry = geometry
         self.max_points = None if max_points is None else inputs.check_count("max_points", max_points, inputs.MIN_ROWS)
         self.selection = selection
@@ -109,11 +103,9 @@ class OutlierScorer(Stored):
         self.fitted_method = ""
         self.column_names: list[str] = []
         self.schema: TableSchema | None = None
-        self.screened = False  # whether the fit took its rows to hold anomalies
-        self.calibrated = False
         self.scored_k = self.k
         self.register_buffer("stored_rows", torch.empty(0, dtype=torch.int64))
-        for name in ("row_scores", "calibration_scores", "score_statistics", "known_probes"):
+        for name in ("row_scores", "score_statistics", "known_probes"):
             self.register_buffer(name, torch.empty(0))
 
     # Fitting
@@ -153,13 +145,12 @@ class OutlierScorer(Stored):
         self.fitted_method = self._fit_density(rows[stored], categories, fills_of(table.schema), progress)
         self.column_names = table.names
         self.schema = table.schema
-        self.screened = not self.novelty
-        self.calibrated = False
 
         row_scores = rows.new_empty(len(rows))
         row_scores[stored] = self._score_points()
         row_scores[others] = self._score_rows(rows[others], progress)
-        self._assign(stored_rows=stored, row_scores=row_scores, calibration_scores=row_scores)
+        self._assign(stored_rows=stored, row_scores=row_scores)
+        self._calibrate_by_fit(row_scores)
         self._settle()
         return self
 
@@ -176,34 +167,12 @@ class OutlierScorer(Stored):
         self.density.hold(fitted)
         return method
 
-    def calibrate(self, x: Data) -> Self:
-        """Take p-values and the threshold from other rows, which makes them exact.
-
-        Args:
-            x: ``(..., D)`` normal rows that `fit` has not seen.
-
-        Returns:
-            The scorer.
-
-        Examples:
-            >>> held_out = torch.randn(199, 2)
-            >>> scorer = OutlierScorer(alarm_rate=0.1).fit(torch.randn(100, 2)).calibrate(held_out)
-            >>> int(scorer.predict(held_out).sum())
-            19
-        """
-        scores = self(x).reshape(-1)
-        inputs.check_count("The number of calibration rows", len(scores), 1)
-        self._assign(calibration_scores=scores)
-        self.calibrated = True
-        self._settle()
-        return self
-
     @property
     def is_fitted(self) -> bool:
         """Whether the scorer has been fitted, or has loaded a fitted state. Until then, queries raise."""
         return bool(self.fitted_method)
 
-    # Scores, p-values and flags
+    # Scores and explanations
 
     @eager
     @torch.no_grad()
@@ -229,51 +198,6 @@ class OutlierScorer(Stored):
         """
         self._follow_density()
         return self.row_scores.clone()
-
-    @property
-    def threshold(self) -> Tensor:
-        """The score above which a new row is flagged."""
-        return self._calibration().threshold(self.alarm_rate)
-
-    def p_value(self, q: Data | None = None) -> Tensor:
-        """Return conformal p-values: about the share of normal rows that score at least as high.
-
-        Args:
-            q: ``(..., D)`` new rows. None stands for the fitted rows.
-
-        Returns:
-            ``(...)`` values, or ``(N,)`` for the fitted rows.
-
-        Examples:
-            >>> OutlierScorer().fit(torch.randn(99, 2)).p_value(torch.tensor([50.0, 50.0]))
-            tensor(0.0100)
-        """
-        calibration = self._calibration()
-        if q is not None:
-            return calibration.p_values(self(q))
-        if self.calibrated:
-            return calibration.p_values(self.row_scores)
-        return calibration.own_p_values()
-
-    def predict(self, q: Data | None = None) -> Tensor:
-        """Flag the rows whose p-value is at most ``alarm_rate``.
-
-        Args:
-            q: ``(..., D)`` new rows. None stands for the fitted rows.
-
-        Returns:
-            ``(...)`` booleans, or ``(N,)`` for the fitted rows.
-
-        Examples:
-            >>> int(OutlierScorer(alarm_rate=0.05).fit(torch.randn(200, 2)).predict().sum())
-            10
-        """
-        calibration = self._calibration()
-        if q is not None:
-            return calibration.flags(self(q), self.alarm_rate)
-        if self.calibrated:
-            return calibration.flags(self.row_scores, self.alarm_rate)
-        return calibration.own_flags(self.alarm_rate)
 
     @eager
     @torch.no_grad()
@@ -341,16 +265,12 @@ class OutlierScorer(Stored):
         return NormalPoints(self.density.fitted_density(), is_normal, self.stored_rows)
 
     @eager
-    def _calibration(self) -> Calibration:
+    def calibration(self) -> Calibration:
         self._follow_density()
-        scores = self.calibration_scores
-        may_hold_anomalies = self.screened and not self.calibrated
-        options = (may_hold_anomalies, self.resolution)
-        return self._last_calibration.get(lambda: Calibration(scores, *options), [scores], options)
+        return super().calibration()
 
     @property
     def resolution(self) -> float:
-        """The least difference of two scores that is no rounding. For the wrappers."""
         are_embeddings = self.fitted_method == "step" and self.density.preprocess == "shrunk"
         return EMBEDDING_RESOLUTION if are_embeddings else 0.0
 
@@ -426,8 +346,7 @@ class OutlierScorer(Stored):
     @eager
     @torch.no_grad()
     def _follow_density(self) -> None:
-        if not self.is_fitted:
-            raise NotFittedError.of(self)
+        self._check_fitted()
         if torch.compiler.is_exporting():
             self._check_settled()
             return
@@ -455,7 +374,7 @@ class OutlierScorer(Stored):
         return self
 
     def _settle(self) -> None:
-        self._calibration()
+        self.calibration()
         assert self._score is not None
         self._score.settle()
 

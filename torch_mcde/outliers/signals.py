@@ -2,8 +2,8 @@
 
 The density misses what an encoder projects away, and the error misses odd rows that reconstruct well.
 
-Signals travel as an `(N, S)` tensor. Its first column is the density's score. Where there is a decoder, its
-second is the root of the mean squared error. For large images, its third is the root of the largest local error.
+Signals travel as an `(N, S)` tensor. Its first column is the density's score, and its second is the root of the mean
+squared error. For large images, its third is the root of the largest local error.
 """
 
 import math
@@ -12,7 +12,8 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_mcde.inputs import lower_median
+from torch_mcde.inputs import eager, lower_median
+from torch_mcde.outliers.base import CalibratedScorer, Ranking
 from torch_mcde.outliers.calibration import Calibration
 from torch_mcde.state import Cached, Stored
 
@@ -28,22 +29,18 @@ _COLUMNS = {
 }
 _DENSITY_WEIGHT = 2  # against 1 for the error, which alone is the weaker signal
 _UNCAPPED_SHARE = 0.9  # of the deviations; the others are capped, so that one wild row does not set the scale
+_RESCORING_TOLERANCE = 1e-3  # a scorer that is loaded on another machine may score its rows again
 
 
-def stack_signals(density: Tensor, squared_error: Tensor | None, local_error: Tensor | None = None) -> Tensor:
+def stack_signals(density: Tensor, squared_error: Tensor, local_error: Tensor | None = None) -> Tensor:
     """Return the `(N, S)` signals of rows with these `(N,)` density scores, and mean and local squared errors."""
-    if squared_error is None:
-        return density.unsqueeze(1)
     errors = [squared_error] if local_error is None else [squared_error, local_error]
     return torch.stack([density, *(error.to(density).sqrt() for error in errors)], dim=1)
 
 
-def unstack_signals(signals: Tensor) -> tuple[Tensor, Tensor | None]:
-    """Undo `stack_signals`."""
-    density = signals[:, _DENSITY].clone()
-    if signals.shape[1] == 1:
-        return density, None
-    return density, signals[:, _ERROR].square()
+def _unstack(signals: Tensor) -> dict[str, Tensor]:
+    """Return the entries of `Scores` that these signals give."""
+    return {"density": signals[:, _DENSITY].clone(), "reconstruction": signals[:, _ERROR].square()}
 
 
 class Scale(NamedTuple):
@@ -87,15 +84,19 @@ class Reference(NamedTuple):
 
 
 class FittedSignals(Stored):
-    """The signals of the fitted rows, which put those of any row on a common scale.
+    """The signals of the fitted rows, which put those of any row on a common scale. It owns the joint threshold.
+
+    Each method takes the scorer that gave the density's scores, and refuses one that has changed since.
 
     Attributes:
         signals: `(N, S)`, with each row left out of its own density.
         held_out: `(N,)`, True for the rows that the encoder never trained on. They stand for new normal rows.
+        calibration_signals: `(n, S)`, of the rows that `calibrate` was given. Until then, the held-out rows calibrate.
     """
 
     signals: Tensor
     held_out: Tensor
+    calibration_signals: Tensor
 
     _caches = ("_last_reference",)
     _last_reference: Cached[Reference]
@@ -104,30 +105,74 @@ class FittedSignals(Stored):
         super().__init__()
         self.register_buffer("signals", torch.empty(0, 0))
         self.register_buffer("held_out", torch.empty(0, dtype=torch.bool))
+        self.register_buffer("calibration_signals", torch.empty(0, 0))
 
     def fit(self, signals: Tensor, held_out: Tensor) -> None:
         """Store the fitted rows' signals. If no row was held out, all of them count as held out."""
         if not held_out.any():
             held_out = torch.ones_like(held_out)
-        self._assign(signals=signals, held_out=held_out.to(signals.device))
+        self._assign(signals=signals, held_out=held_out.to(signals.device), calibration_signals=signals[:0])
 
-    def reference(self, signal: SignalName, may_hold_anomalies: bool, resolution: float) -> Reference:
-        """Return the scale and the calibration that the held-out rows give to new ones."""
+    def calibrate(self, signals: Tensor, scorer: CalibratedScorer) -> None:
+        """Calibrate by the signals of new normal rows, and the scorer by their density's scores."""
+        self._check_same_fit(scorer)
+        scorer.calibrate_by_scores(signals[:, _DENSITY])
+        self._assign(calibration_signals=signals)
 
-        def build() -> Reference:
-            held_out = self.signals[self.held_out]
-            scale = Scale.of(held_out, signal)
-            return Reference(scale, Calibration(scale(held_out), may_hold_anomalies, resolution))
+    def rank(self, signals: Tensor, signal: SignalName, scorer: CalibratedScorer) -> Ranking:
+        """Score new rows that have these signals."""
+        scale, calibration = self.reference(signal, scorer)
+        return Ranking(scale(signals), calibration, extras=_unstack(signals))
 
-        return self._last_reference.get(build, [self.signals, self.held_out], (signal, may_hold_anomalies, resolution))
-
-    def fitted_scores(self, signal: SignalName) -> Tensor:
-        """Return the scores of all fitted rows.
-
-        An autoencoder flatters the rows it trained on, so those are put on the scale by their own kind.
-        """
-        scores = Scale.of(self.signals[self.held_out], signal)(self.signals)
+    def rank_fitted(self, signal: SignalName, scorer: CalibratedScorer) -> Ranking:
+        """Score the fitted rows. An autoencoder flatters those it trained on, so they get a scale of their own."""
+        scale, calibration = self.reference(signal, scorer)
+        scores = scale(self.signals)
         trained = self.signals[~self.held_out]
         if len(trained):
             scores[~self.held_out] = Scale.of(trained, signal)(trained)
-        return scores
+        if not self._is_calibrated:
+            calibration = Calibration(scores, may_hold_anomalies=scorer.screened)
+        return Ranking(scores, calibration, in_sample=not self._is_calibrated, extras=_unstack(self.signals))
+
+    @eager
+    def reference(self, signal: SignalName, scorer: CalibratedScorer) -> Reference:
+        """Return the scale and the calibration for new rows. `torch.export` needs one earlier call."""
+
+        def build() -> Reference:
+            self._check_same_fit(scorer)
+            self._check_same_calibration(scorer)
+            held_out = self.signals[self.held_out]
+            scale = Scale.of(held_out, signal)
+            if self._is_calibrated:
+                return Reference(scale, Calibration(scale(self.calibration_signals), resolution=scorer.resolution))
+            return Reference(scale, Calibration(scale(held_out), scorer.screened, scorer.resolution))
+
+        tensors = [self.signals, self.held_out, self.calibration_signals, scorer.calibration().scores]
+        return self._last_reference.get(build, tensors, (signal, scorer.screened, scorer.resolution))
+
+    @property
+    def _is_calibrated(self) -> bool:
+        return len(self.calibration_signals) > 0
+
+    def _check_same_fit(self, scorer: CalibratedScorer) -> None:
+        if not _agree(self.signals[:, _DENSITY], scorer.fitted_scores()):
+            raise RuntimeError(
+                "The detector's scorer has changed since Trainer.fit, so its scores no longer go with the "
+                "reconstruction errors of that fit. Call Trainer.fit again."
+            )
+
+    def _check_same_calibration(self, scorer: CalibratedScorer) -> None:
+        signals = self.calibration_signals if self._is_calibrated else self.signals
+        if not _agree(signals[:, _DENSITY], scorer.calibration_scores):
+            raise RuntimeError(
+                "The detector's scorer was calibrated alone, but the threshold also needs those rows' reconstruction "
+                "errors. Call detector.calibrate(rows)."
+            )
+
+
+def _agree(scores: Tensor, others: Tensor) -> bool:
+    if scores.shape != others.shape:
+        return False
+    tolerance = _RESCORING_TOLERANCE * float(scores.abs().median())
+    return torch.allclose(scores, others.to(scores), rtol=_RESCORING_TOLERANCE, atol=tolerance)

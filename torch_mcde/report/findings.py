@@ -15,6 +15,7 @@ TOP_ROWS = 10  # the highest-scoring rows that a report shows one by one
 class Summary:
     """The figures of a run. The fields are the keys of run.json, in its order."""
 
+    kind: str  # of input: table, images, text or series
     source: str  # the name of the file, folder or config
     rows: int
     row_shape: list[int]  # empty for images that went through a backbone, whose shapes may differ
@@ -44,7 +45,7 @@ class Summary:
     @property
     def unit(self) -> str:
         """What the rows are called."""
-        return "rows" if self.row_shape else "images"
+        return "images" if self.kind == "images" else "rows"
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,10 +5,9 @@ import warnings
 from collections.abc import Sequence
 
 import numpy as np
-from torch import Tensor
 
-from torch_mcde.lightning.scoring import Scores
-from torch_mcde.outliers.calibration import Calibration
+from torch_mcde.lightning.pipelines import Outcome
+from torch_mcde.outliers.base import Ranking, Scores
 from torch_mcde.outliers.explanations import Explanation
 from torch_mcde.report.details import AlarmLevels, Cell, ColumnUse, Details, ListedRow, Neighbor
 from torch_mcde.report.reasons import expected_value, own_value
@@ -30,24 +29,18 @@ _HIGHEST_RATE = 0.5
 # Other alarm rates
 
 
-def alarm_levels(calibration: Calibration, scores: Tensor, alarm_rate: float, *, are_fitted_rows: bool) -> AlarmLevels:
+def alarm_levels(ranking: Ranking, alarm_rate: float) -> AlarmLevels:
     """Ask the calibration what it flags at the run's alarm rate, and at round ones on both sides of it."""
-    rates = rates_around(alarm_rate, len(calibration))
-    scores = scores.to(calibration.scores.device)
+    rates = rates_around(alarm_rate, len(ranking.calibration))
     thresholds: list[float | None] = []
-    first = np.full(len(scores), len(rates), np.int16)
+    first = np.full(len(ranking.scores), len(rates), np.int16)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "No new row can be flagged")  # such a level has no threshold
         for rate in rates:
-            if are_fitted_rows:
-                threshold = calibration.own_threshold(rate)
-                flags = calibration.own_flags(rate)
-            else:
-                threshold = float(calibration.threshold(rate))
-                flags = calibration.flags(scores, rate)
+            threshold = ranking.threshold(rate)
             thresholds.append(threshold if math.isfinite(threshold) else None)
-            first -= flags.cpu().numpy()  # a row that is flagged stays so at every higher rate
-    return AlarmLevels(rates=rates, thresholds=thresholds, first=first, are_fitted_rows=are_fitted_rows)
+            first -= ranking.flags(rate).cpu().numpy()  # a row that is flagged stays so at every higher rate
+    return AlarmLevels(rates=rates, thresholds=thresholds, first=first, are_fitted_rows=ranking.in_sample)
 
 
 def rates_around(alarm_rate: float, calibration_rows: int) -> list[float]:
@@ -81,9 +74,8 @@ def listed_places(table: Table, result: Scores, count: int = LISTED_ROWS) -> lis
 
 
 def details_of(
+    outcome: Outcome,
     table: Table,
-    result: Scores,
-    levels: AlarmLevels,
     places: list[int],
     explanations: Sequence[Explanation] | None,
     stored: Table | None = None,
@@ -91,13 +83,13 @@ def details_of(
     """Return the details of a run, without pictures.
 
     Args:
-        table: The rows that were scored.
-        result: Their scores, on the CPU.
-        levels: What other alarm rates flag.
+        outcome: What the detector made of the rows.
+        table: Those rows.
         places: Those of the rows to list.
         explanations: One for each of those, or None if nothing is known but their scores.
         stored: The rows that the explanations' neighbours are places in, unless they are those of `table`.
     """
+    result = outcome.result
     features = [] if table.schema is None else feature_columns(table.schema)
     columns = {column.name: column for column in features}
     flagged = result["anomaly"].numpy()
@@ -120,10 +112,10 @@ def details_of(
         rows.append(row)
 
     return Details(
-        alarm_levels=levels,
+        alarm_levels=alarm_levels(outcome.ranking, outcome.alarm_rate),
         row_numbers=np.array(table.rows),
         labels=None if table.labels is None else table.labels.numpy() == 1,
-        columns=_column_uses(table, features, are_fitted_rows=levels.are_fitted_rows),
+        columns=_column_uses(table, features, are_fitted_rows=outcome.are_fitted_rows),
         rows=rows,
     )
 

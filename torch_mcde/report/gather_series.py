@@ -1,43 +1,33 @@
-"""From a detector that scores readings over time, and its verdict, to `Findings`."""
+"""The `Findings` of readings over time: their reasons, their events and their timeline."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from torch_mcde.lightning import LatentAnomalyDetector
-from torch_mcde.lightning.scoring import Scores
+from torch_mcde.lightning.pipelines.series import SeriesOutcome
+from torch_mcde.outliers import Scores
 from torch_mcde.outliers.explanations import Explanation
-from torch_mcde.outliers.series import notes
 from torch_mcde.outliers.series.events import join_within, shares_of
 from torch_mcde.outliers.series.verdict import Verdict
 from torch_mcde.report.findings import TOP_ROWS, Findings, TopRow
-from torch_mcde.report.gather import FitFigures, explained_places, highest_places, roc_curve_of, summary_of, top_row
-from torch_mcde.report.gather_details import alarm_levels, details_of, listed_places
+from torch_mcde.report.gather import explained_places, gather_findings, highest_places, top_row
+from torch_mcde.report.gather_details import details_of, listed_places
 from torch_mcde.report.reasons import phrases
 from torch_mcde.report.timeline import Series, Timeline
 from torch_mcde.tables.readings import Readings
 
 
-def gather_series_findings(
-    detector: LatentAnomalyDetector, verdict: Verdict, result: Scores, *, source: str
-) -> Findings:
-    """Collect all that a report shows. `result` has the verdict's scores and flags, on the CPU."""
-    scorer = detector.series_scoring().scorer
+def gather_series_findings(outcome: SeriesOutcome, *, kind: str, source: str) -> Findings:
+    """Collect all that a report shows. The arguments are those of `gather_findings`."""
+    verdict, result = outcome.verdict, outcome.result
     table = verdict.readings.table
-    calibration = scorer.calibration()
-    are_fitted_rows = scorer.was_fitted_on(verdict.readings)
-    fit = FitFigures(
-        encoder=detector.hparams.get("encoder", type(detector.encoder).__name__),
-        fitted_rows=len(calibration),
-        calibration_rows=len(calibration),
-        stored_points=scorer.stored_windows(),
-        max_points=None,
-        threshold=calibration.own_threshold(detector.alarm_rate) if are_fitted_rows else detector.threshold,
-    )
-    timeline = _timeline(verdict, result["anomaly"].numpy())
+    listed = listed_places(table, result)
+    details = details_of(outcome, table, listed, _explanations(verdict, listed, with_neighbors=outcome.are_fitted_rows))
+    findings = gather_findings(outcome, table, details, kind=kind, source=source)
+    timeline = _timeline(verdict, findings.flagged)
     summary = replace(
-        summary_of(fit, detector.alarm_rate, table, result, source),
-        notes=[*table.notes, *notes.describe(verdict, scorer.baselines())],
+        findings.summary,
+        notes=[*table.notes, *outcome.notes],
         time_column=timeline.time_column,
         series=len(timeline.series),
         window=timeline.window,
@@ -47,21 +37,9 @@ def gather_series_findings(
     peaks = [int(timeline.series[event.series].places[event.peak]) for event in timeline.events[:TOP_ROWS]]
     explained = list(dict.fromkeys([*explained_places(result), *peaks]))
     reasons = _reasons(verdict, explained)
-    listed = listed_places(table, result)
-    explanations = _explanations(verdict, listed, with_neighbors=are_fitted_rows)
-    levels = alarm_levels(calibration, result["score"], detector.alarm_rate, are_fitted_rows=are_fitted_rows)
     shown = peaks or highest_places(result, TOP_ROWS).tolist()  # the highest rows are often all of one event
-    return Findings(
-        summary=summary,
-        scores=result["score"].double().numpy(),
-        flagged=result["anomaly"].numpy(),
-        reasons=reasons,
-        top_rows=[_top_reading(verdict.readings, result, place, reasons[place]) for place in shown],
-        row_map=None,
-        roc_curve=roc_curve_of(table, result, summary),
-        timeline=timeline,
-        details=details_of(table, result, levels, listed, explanations),
-    )
+    top_rows = [_top_reading(verdict.readings, result, place, reasons[place]) for place in shown]
+    return replace(findings, summary=summary, reasons=reasons, top_rows=top_rows, timeline=timeline)
 
 
 def _reasons(verdict: Verdict, places: list[int]) -> dict[int, str]:

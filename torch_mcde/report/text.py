@@ -78,14 +78,14 @@ def one_line(text: str, width: int) -> str:
 def _input(summary: Summary) -> list[str]:
     size = " x ".join(str(side) for side in summary.row_shape)
     notes = [f"  {one_line(note, _NOTE_WIDTH)}" for note in summary.notes]
-    if not summary.row_shape:
+    if summary.kind == "images":
         return [f"Scored {summary.rows:,} images.", *notes]
     return [f"Scored {summary.rows:,} rows of size {size}.", *notes]
 
 
 def _fit(summary: Summary) -> list[str]:
     lines = [f"Fitted on {summary.fitted_rows:,} {summary.unit} ({_model(summary)})."]
-    if not summary.row_shape:
+    if summary.kind == "images":
         lines.append(f"The chain runs on {summary.stored_points:,} of their patches.")
     if summary.window is not None:
         lines.append(f"The chain runs on {summary.stored_points:,} windows of {summary.window:,} readings.")

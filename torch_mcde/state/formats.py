@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 EXTRA_STATE = "_extra_state"  # torch's key for the result of `get_extra_state`
 
 

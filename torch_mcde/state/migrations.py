@@ -17,20 +17,25 @@ def migrate_state_dict(state_dict: dict[str, Any], prefix: str) -> None:
     if prefix + EXTRA_STATE not in state_dict:
         return
     options = decode(state_dict[prefix + EXTRA_STATE])
-    if options.get("format_version") != 1:
+    version = options.get("format_version")
+    if version not in _STEPS:
         return
 
     names = [key.removeprefix(prefix) for key in state_dict if key.startswith(prefix)]
     tensors = {name: state_dict.pop(prefix + name) for name in names if "." not in name}
-    _version_1_to_2(options, tensors)
+    _migrate(options, tensors, version)
     tensors[EXTRA_STATE] = encode(options | {"format_version": FORMAT_VERSION})
     state_dict.update({prefix + name: tensor for name, tensor in tensors.items()})
 
 
 def migrate_pickle(attributes: dict[str, Any], version: int) -> None:
     """Migrate a module's pickled attributes, in place."""
-    if version == 1:
-        _version_1_to_2(attributes, attributes["_buffers"])
+    _migrate(attributes, attributes["_buffers"], version)
+
+
+def _migrate(options: dict[str, Any], tensors: dict[str, Tensor], version: int) -> None:
+    for old_version in range(version, FORMAT_VERSION):
+        _STEPS[old_version](options, tensors)
 
 
 def _version_1_to_2(options: dict[str, Any], tensors: dict[str, Tensor]) -> None:
@@ -52,6 +57,33 @@ def _version_1_to_2(options: dict[str, Any], tensors: dict[str, Tensor]) -> None
         options["selection"] = "random"
         options["scored_k"] = options["k"]
         _rename(tensors, density_key="known_probes", ruler="score_statistics", calibration="calibration_scores")
+
+
+def _version_2_to_3(options: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+    """Every scorer, and the detector, can be calibrated by other inputs, and a detector names its kind of input."""
+    if "_kind" in options:  # a detector
+        options.setdefault("_precision", "32-true")  # version 1 had neither
+        options.setdefault("_schema", None)
+        options["_row_dtype"] = None
+        options["_pipeline_name"] = _pipeline_in_version_2(options)
+    if "reading_scores" in tensors:  # a scorer of series
+        options["calibrated"] = False
+        tensors["calibration_scores"] = tensors["reading_scores"].clone()
+    if "grids" in tensors and "scores" in tensors:  # a scorer of patches
+        options |= {"calibrated": False, "novelty": not options["screened"], "alarm_rate": 0.01}
+        tensors["calibration_scores"] = tensors["scores"].clone()
+    if "signals" in tensors:  # a detector's signals
+        tensors["calibration_signals"] = tensors["signals"].new_empty(0, 0)
+
+
+def _pipeline_in_version_2(options: dict[str, Any]) -> str:
+    pickled_series_scorer = options.get("_modules", {}).get("series_scorer")
+    if options.pop("_is_for_series", False) or pickled_series_scorer is not None:
+        return "series"
+    return "patches" if options["_kind"].endswith(" backbone") else "rows"
+
+
+_STEPS = {1: _version_1_to_2, 2: _version_2_to_3}  # by the version that each starts from
 
 
 def _rename(tensors: dict[str, Tensor], **new_names: str) -> None:

@@ -32,8 +32,8 @@ class NotFittedError(RuntimeError):
 class Stored(nn.Module):
     """A module that takes the shapes, dtypes and options of the state that it loads.
 
-    A subclass names its options in ``_saved``, and replaces its tensors through ``_assign``. If it keeps something
-    that is derived from those, it names that in ``_derived``, and builds it when it is first needed.
+    A subclass names the options that it adds in ``_saved``, and replaces its tensors through ``_assign``. If it keeps
+    something that is derived from those, it names that in ``_derived``, and builds it when it is first needed.
     """
 
     _saved: ClassVar[tuple[str, ...]] = ()
@@ -76,13 +76,17 @@ class Stored(nn.Module):
 
     # State dicts
 
+    @classmethod
+    def _saved_names(cls) -> list[str]:
+        return [name for base in reversed(cls.__mro__) for name in vars(base).get("_saved", ())]
+
     def get_extra_state(self) -> Tensor:
-        return encode({"format_version": FORMAT_VERSION} | {name: getattr(self, name) for name in self._saved})
+        return encode({"format_version": FORMAT_VERSION} | {name: getattr(self, name) for name in self._saved_names()})
 
     def set_extra_state(self, state: Tensor) -> None:
         values = decode(state)
         self._check_version(values.get("format_version"))
-        for name in self._saved:
+        for name in self._saved_names():
             setattr(self, name, values[name])
 
     def _check_version(self, version: object) -> None:

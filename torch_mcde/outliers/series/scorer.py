@@ -10,8 +10,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torch_mcde.inputs import Data, check_count, check_share
-from torch_mcde.outliers.calibration import Calibration
+from torch_mcde.inputs import Data, check_count
+from torch_mcde.outliers.base import CalibratedScorer, Ranking
 from torch_mcde.outliers.series import notes
 from torch_mcde.outliers.series.baseline import Baseline
 from torch_mcde.outliers.series.model import SeriesModel
@@ -21,13 +21,12 @@ from torch_mcde.outliers.series.verdict import Verdict, events_frame, judge
 from torch_mcde.outliers.series.window_length import SHORTEST
 from torch_mcde.outliers.series.windows import Codec, Engine
 from torch_mcde.progress import with_progress
-from torch_mcde.state import NotFittedError, Stored
 from torch_mcde.tables.dates import DateOrder
 from torch_mcde.tables.phrases import listing
 from torch_mcde.tables.readings import Readings, SeriesRequest, SeriesSchema, check_time_kind, read_readings
 
 
-class SeriesScorer(Stored):
+class SeriesScorer(CalibratedScorer):
     """Scores readings over time, each in its context: higher is more anomalous. Scores carry no gradient.
 
     What is usual for the hour and the weekday is taken off first, where the times show such a cycle. The chain then
@@ -36,6 +35,9 @@ class SeriesScorer(Stored):
     `min(long, 1) + log(max(long, 1)) + max(short - 1, 0) + single + still`. There `long` and `short` are the mean
     lengths of the steps from the windows that hold it, in units of a large but usual step, and `still` is above zero
     where a column has stayed at one value for unusually long.
+
+    `score`, `p_value`, `predict`, `threshold` and `calibrate` are those of every `CalibratedScorer`. Neighbouring
+    readings share windows, so flags come in runs.
 
     Args:
         window: The number of readings in a long window. None chooses it from the readings.
@@ -57,7 +59,7 @@ class SeriesScorer(Stored):
         Timestamp('2024-05-20 01:00:00')
     """
 
-    _saved = ("window", "novelty", "alarm_rate", "fitted_window", "screened", "encoded", "schema", "names", "checksum")
+    _saved = ("window", "fitted_window", "encoded", "schema", "names", "checksum")
     _derived = ("_models", "_fitted_verdict")
 
     packed_models: Tensor  # one for each of `names`
@@ -66,13 +68,10 @@ class SeriesScorer(Stored):
     _fitted_verdict: Verdict | None  # it spares a second pass over the fitted readings
 
     def __init__(self, *, window: int | None = None, novelty: bool = False, alarm_rate: float = 0.01) -> None:
-        super().__init__()
+        super().__init__(novelty=novelty, alarm_rate=alarm_rate)
         self.window = None if window is None else check_count("window", window, SHORTEST)
-        self.novelty = bool(novelty)
-        self.alarm_rate = check_share("alarm_rate", alarm_rate)
 
         self.fitted_window = 0
-        self.screened = False  # whether the fit took its readings to hold anomalies
         self.encoded = False  # whether the fit's long windows went through an autoencoder
         self.schema: SeriesSchema | None = None
         self.names: list[str] = []  # of the series that have a model
@@ -125,8 +124,8 @@ class SeriesScorer(Stored):
         verdict = judge(plan.readings, models, engine, progress)
 
         self._assign(packed_models=pack(list(models.values())).to(engine.device), reading_scores=self._scores(verdict))
+        self._calibrate_by_fit(self.reading_scores)
         self.fitted_window = plan.window
-        self.screened = not self.novelty
         self.encoded = codec is not None
         self.schema = plan.readings.schema
         self.names = list(models)
@@ -140,7 +139,7 @@ class SeriesScorer(Stored):
         """Whether the scorer has been fitted, or has loaded a fitted state. Until then, queries raise."""
         return self.checksum is not None
 
-    # Scores, p-values, flags and events
+    # Scores and events
 
     def forward(self, q: Data) -> Tensor:
         """Score readings. Calling the module does this.
@@ -161,42 +160,6 @@ class SeriesScorer(Stored):
         self._check_fitted()
         return self.reading_scores.clone()
 
-    @property
-    def threshold(self) -> Tensor:
-        """The score above which a later reading is flagged."""
-        return self.calibration().threshold(self.alarm_rate)
-
-    def p_value(self, q: Data | None = None) -> Tensor:
-        """Return about the share of normal readings that score at least as high.
-
-        Args:
-            q: M readings. None stands for the fitted ones.
-
-        Returns:
-            `(M,)` values.
-        """
-        return self.calibration().own_p_values() if q is None else self.p_values_of(self._verdict_on(q))
-
-    def predict(self, q: Data | None = None) -> Tensor:
-        """Flag the readings whose p-value is at most `alarm_rate`. Neighbours share windows, so flags come in runs.
-
-        Args:
-            q: M readings. None stands for the fitted ones.
-
-        Returns:
-            `(M,)` booleans.
-
-        Examples:
-            >>> scorer = SeriesScorer(novelty=True).fit(torch.randn(2000))
-            >>> later = torch.randn(100)
-            >>> later[40] = 12
-            >>> scorer.predict(later)[40]
-            tensor(True)
-        """
-        if q is None:
-            return self.calibration().own_flags(self.alarm_rate)
-        return self.flags_of(self._verdict_on(q), self.alarm_rate)
-
     def events(self, q: Data) -> pd.DataFrame:
         """Join the flagged readings into events.
 
@@ -208,7 +171,7 @@ class SeriesScorer(Stored):
                 UTC, and rows are counted from 0.
         """
         verdict = self._verdict_on(q)
-        flags = self.flags_of(verdict, self.alarm_rate).cpu().numpy()
+        flags = self.rank_verdict(verdict).flags(self.alarm_rate).cpu().numpy()
         return events_frame(verdict.readings, verdict.events(flags), as_written=False)
 
     # For the wrappers and the report
@@ -233,22 +196,13 @@ class SeriesScorer(Stored):
         """Say whether these are exactly the fitted readings, in their order. Those are ranked among themselves."""
         return _checksum(readings) == self.checksum
 
-    def p_values_of(self, verdict: Verdict) -> Tensor:
-        """Do `p_value` for readings that are judged."""
-        if self.was_fitted_on(verdict.readings):
-            return self.calibration().own_p_values()
-        return self.calibration().p_values(self._scores(verdict))
+    def rank(self, q: Data | None = None) -> Ranking:
+        return super().rank() if q is None else self.rank_verdict(self._verdict_on(q))
 
-    def flags_of(self, verdict: Verdict, alarm_rate: float) -> Tensor:
-        """Do `predict` for readings that are judged."""
-        if self.was_fitted_on(verdict.readings):
-            return self.calibration().own_flags(alarm_rate)
-        return self.calibration().flags(self._scores(verdict), alarm_rate)
-
-    def calibration(self) -> Calibration:
-        """Return the calibration by the fitted readings' scores."""
-        self._check_fitted()
-        return Calibration(self.reading_scores, may_hold_anomalies=self.screened)
+    def rank_verdict(self, verdict: Verdict) -> Ranking:
+        """Do `rank` for readings that are scored."""
+        in_sample = not self.calibrated and self.was_fitted_on(verdict.readings)
+        return Ranking(self._scores(verdict), self.calibration(), in_sample)
 
     def baselines(self) -> dict[str, Baseline]:
         """Return that of each series that has a model."""
@@ -275,10 +229,6 @@ class SeriesScorer(Stored):
         if self._models is None:
             self._models = dict(zip(self.names, unpack(self.packed_models, len(self.names)), strict=True))
         return self._models
-
-    def _check_fitted(self) -> None:
-        if not self.is_fitted:
-            raise NotFittedError.of(self)
 
 
 def _checksum(readings: Readings) -> int:

@@ -4,16 +4,14 @@ import numpy as np
 
 from torch_mcde.report.findings import Findings
 
+_UNITS = {"series": "reading", "text": "text"}
+
 
 def unit_of(findings: Findings) -> str:
     """Return what one row of this run is: a "reading", an "image", a "text" or a "row"."""
-    if findings.timeline is not None:
-        return "reading"
-    if findings.top_rows[0].image is not None:
+    if findings.top_rows[0].image is not None:  # also small ones, which are rows to an autoencoder
         return "image"
-    if findings.summary.backbone is not None:
-        return "text"
-    return "row"
+    return _UNITS.get(findings.summary.kind, "row")
 
 
 def count(number: float) -> str:

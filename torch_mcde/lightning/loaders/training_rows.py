@@ -10,11 +10,14 @@ from torch import Tensor
 
 from torch_mcde.encoders.encoding import Rows, check_finite
 from torch_mcde.inputs import MIN_ROWS
-from torch_mcde.lightning.batch_hooks import as_in_training_step
-from torch_mcde.lightning.batches import Columns, concatenate, select, to_cpu
+from torch_mcde.lightning.batches import Columns, concatenate, scoring_batch_size, select, to_cpu
+from torch_mcde.lightning.data import TableDataModule
 from torch_mcde.lightning.distributed import all_gather, join_distinct
-from torch_mcde.lightning.sources import IndexedSource, find_source
-from torch_mcde.lightning.unpacking import BatchFormat, InputKey, find_rows, keys_of
+from torch_mcde.lightning.loaders.batch_hooks import as_in_training_step
+from torch_mcde.lightning.loaders.sources import IndexedSource, find_source
+from torch_mcde.lightning.loaders.unpacking import BatchFormat, InputKey, find_rows, keys_of
+from torch_mcde.lightning.precision import round_as_in_fit
+from torch_mcde.tables.schema import TableSchema
 
 _SAMPLE_VALUES = 2**24  # bounds the memory of a sample
 _MIN_SAMPLE_ROWS = 2  # for a variance
@@ -36,9 +39,7 @@ class TrainingRows:
     def __init__(self, trainer: Trainer, loader: Any, input_key: InputKey, row_shape: list[int] | None) -> None:
         self._trainer = trainer
         self._source = find_source(trainer, loader)
-        if row_shape is None:
-            row_shape = self._first_row_shape(input_key)
-        self.format = BatchFormat(input_key, row_shape)
+        self.format = self._first_format(input_key) if row_shape is None else BatchFormat(input_key, row_shape)
 
     def map(self, function: Callable[[Rows], Columns]) -> tuple[Columns, Tensor]:
         """Return what a function makes of all processes' rows, and their keys, in order and on the CPU."""
@@ -104,17 +105,33 @@ class TrainingRows:
             if batch is not None:  # the Trainer skips such a batch
                 yield batch
 
-    def _first_row_shape(self, input_key: InputKey) -> list[int]:
+    def _first_format(self, input_key: InputKey) -> BatchFormat:
         batch = next(self._after_hooks(self._source.batches()), None)
         if batch is None:
             _check_count(0)
         x = find_rows(batch, input_key)
         if not isinstance(x, Tensor):
-            return []
-        if x.ndim > 1:
-            return list(x.shape[1:])
+            return BatchFormat(input_key, row_shape=[])
         is_one_row = self._source.is_unbatched
-        return [x.numel()] if is_one_row else [1]
+        shape_in_vector = [x.numel()] if is_one_row else [1]
+        row_shape = list(x.shape[1:]) if x.ndim > 1 else shape_in_vector
+        return BatchFormat(input_key, row_shape, dtype=str(x.dtype).removeprefix("torch."))
+
+
+def table_schema(trainer: Trainer, rows: TrainingRows) -> TableSchema | None:
+    """Return the schema of the training rows, unless they are no table's, or a hook has changed their values."""
+    data = trainer.datamodule  # type: ignore[attr-defined]
+    if not isinstance(data, TableDataModule):
+        return None
+    table = data.train_table
+    if table.schema is None or "image" in table.schema:
+        return None
+
+    batches = table.values.split(scoring_batch_size(table.values))
+    table_keys = torch.cat([keys_of(round_as_in_fit(x, str(trainer.precision))) for x in batches])
+    if not bool(torch.isin(rows.first_keys(), table_keys).all()):
+        return None
+    return table.schema
 
 
 def _check_count(rows: int) -> None:

@@ -12,9 +12,9 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.utilities import CombinedLoader
 from torch.utils.data import DataLoader, IterableDataset, default_collate
 
-from torch_mcde.lightning.batch_hooks import has_batch_hooks
-from torch_mcde.lightning.limits import batches_reached, bounded, stream_limit
-from torch_mcde.lightning.samplers import Draws, find_draws
+from torch_mcde.lightning.loaders.batch_hooks import has_batch_hooks
+from torch_mcde.lightning.loaders.limits import batches_reached, bounded, stream_limit
+from torch_mcde.lightning.loaders.samplers import Draws, find_draws
 
 _QUICK_BATCH_SIZE = 256  # nothing trains on these batches, so small ones would only be slow
 _ONE_SHOT = (

@@ -27,7 +27,7 @@ from torch.utils.data import (
 )
 
 from torch_mcde.lightning.distributed import all_gather
-from torch_mcde.lightning.limits import MOST_UNANNOUNCED_ROWS, batches_reached, bounded, stream_limit
+from torch_mcde.lightning.loaders.limits import MOST_UNANNOUNCED_ROWS, batches_reached, bounded, stream_limit
 
 _MOST_EPOCHS = 100
 

@@ -1,19 +1,25 @@
-"""Where the rows and the labels are in a user's batch: a tensor, a tuple or a mapping."""
+"""Where the rows, the labels and the ids are in a user's batch: a tensor, a tuple or a mapping."""
 
-from collections.abc import Mapping, Sequence
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 import torch
 from torch import Tensor
 
 from torch_mcde.encoders.encoding import Rows
+from torch_mcde.inputs import check_not_dates, is_frame
+from torch_mcde.outliers.columns import read_query
 from torch_mcde.outliers.row_keys import row_keys
+from torch_mcde.tables.schema import TableSchema
 
 InputKey = str | int | list[str] | None
 
 _LABEL_KEYS = ("anomaly", "is_anomaly", "label", "labels", "target", "y")  # the first that a mapping has counts
+_SPARSE = "The detector takes no sparse input. Make it dense first, with to_dense() or toarray()."
 
 
 @dataclass(frozen=True)
@@ -23,10 +29,12 @@ class BatchFormat:
     Attributes:
         input_key: The detector's option.
         row_shape: The shape of one row. Several named inputs have none, since their padding may vary.
+        dtype: That of the first training batch, such as `"int64"`, if it has been read.
     """
 
     input_key: InputKey
     row_shape: list[int]
+    dtype: str | None = None
 
     def rows(self, batch: Any) -> Rows:
         """Return the `(N, ...)` rows of a batch. One row alone counts as a batch of one."""
@@ -51,6 +59,39 @@ class BatchFormat:
         if labels is None or labels.numel() != count:
             return None
         return labels.flatten()
+
+    def ids(self, batch: Any, count: int) -> dict[str, Tensor | list[Any]]:
+        """Return the other entries of a batch that hold one number or one text for each row, by name."""
+        columns = {name: _as_column(entry, count) for name, entry in _other_entries(batch, self.input_key, count)}
+        return {name: column for name, column in columns.items() if column is not None}
+
+
+def as_batch(x: Any, schema: TableSchema | None) -> Tensor | Mapping[str, Any]:
+    """Return what a user passed to `score` as a dense tensor, and a mapping as it is."""
+    if isinstance(x, Tensor):
+        if x.layout != torch.strided:
+            raise ValueError(_SPARSE)
+        return x
+    if isinstance(x, Mapping):
+        return x
+    if scipy.sparse.issparse(x):
+        raise ValueError(_SPARSE)
+    if is_frame(x) and schema is None:
+        raise ValueError(
+            "The detector was fitted on tensors, so it cannot match the columns of a data frame. Pass an array with "
+            "the columns in the fitted order, or fit it on a TableDataModule."
+        )
+    x = read_query(x, schema, names=[])
+    if np.ma.is_masked(x):
+        raise ValueError("The rows hold masked values. Drop or fill them.")
+
+    array = np.asarray(x)
+    check_not_dates(array, "x")
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"The rows must be real numbers, not {array.dtype}.")
+    if isinstance(x, list | tuple) and array.dtype.kind == "f":
+        return torch.tensor(array, dtype=torch.get_default_dtype())  # as torch reads a list
+    return torch.tensor(np.ascontiguousarray(array))
 
 
 def find_rows(batch: Any, input_key: InputKey) -> Rows:
@@ -197,3 +238,41 @@ def _find_labels(batch: Any, input_key: InputKey) -> Any:
     if isinstance(following, Mapping):
         return _find_labels(following, None)
     return following
+
+
+# Ids
+
+
+def _other_entries(batch: Any, input_key: InputKey, count: int) -> Iterator[tuple[str, Any]]:
+    """Yield what is neither the rows nor the labels. A tuple's items have no names, and become id, id_2 and so on."""
+    labels = _find_labels(batch, input_key)
+    if _as_tensor(labels) is None:  # such as names, in the place of the labels
+        labels = None
+    if isinstance(batch, Mapping):
+        inputs = input_key if isinstance(input_key, list) else [_obvious_key(batch) if input_key is None else input_key]
+        yield from ((str(key), entry) for key, entry in batch.items() if key not in inputs and entry is not labels)
+        return
+    if not isinstance(batch, tuple | list) or (input_key is None and _is_one_list_of_columns(batch)):
+        return
+
+    rows_place = _place_of_rows(batch, input_key)
+    names = itertools.chain(["id"], (f"id_{number}" for number in itertools.count(2)))
+    for place, item in enumerate(batch):
+        if place == rows_place:
+            entries = _other_entries(item, _key_within_item(input_key), count) if isinstance(item, Mapping) else []
+            yield from entries
+        elif isinstance(item, Mapping):
+            yield from ((str(key), entry) for key, entry in item.items() if entry is not labels)
+        elif item is not labels and _as_column(item, count) is not None:
+            yield next(names), item
+
+
+def _as_column(entry: Any, count: int) -> Tensor | list[Any] | None:
+    if isinstance(entry, np.ndarray):
+        entry = entry.tolist()
+    if isinstance(entry, Tensor):
+        return entry if entry.shape == (count,) else None
+    if not isinstance(entry, tuple | list) or len(entry) != count:
+        return None
+    is_nested = any(isinstance(cell, Tensor | np.ndarray | Mapping | list | tuple) for cell in entry)
+    return None if is_nested else list(entry)
