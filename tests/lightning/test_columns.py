@@ -10,7 +10,8 @@ from lightning.pytorch import seed_everything
 from tests.lightning.runs import QUIET, trainer
 from torch_mcde import OutlierScorer
 from torch_mcde.lightning import LatentAnomalyDetector, TableDataModule
-from torch_mcde.report.reasons import reasons_for
+from torch_mcde.outliers.columns import columns_of
+from torch_mcde.report.reasons import phrases
 from torch_mcde.tables import read_table
 
 pytestmark = QUIET
@@ -49,6 +50,11 @@ def test_a_blank_category_counts_for_less_than_a_wild_number(run):
     scores = detector.fitted_scores()["score"]
     assert scores.argmax() == 1
     assert scores[0] - scores.median() < (scores[1] - scores.median()) / 2
+
+
+def reasons_for(detector, table, places):
+    explainer = detector.score_all(table.values).explainer
+    return phrases(table, places, explainer.explain(table.values[places], columns_of(table.schema), 3))
 
 
 def test_reasons_give_the_rows_own_value_and_the_expected_one_in_the_users_units(run):

@@ -91,3 +91,23 @@ def test_an_interrupted_validation_leaves_nothing_for_the_next(fitted):
         trainer(callbacks=[Break()]).validate(detector, DataLoader(x + 50, 32))
     (logged,) = trainer().validate(detector, DataLoader(x, 32), verbose=False)
     assert logged["val_reconstruction"] == pytest.approx(detector.score(x)["reconstruction"].mean())
+
+
+NAMES = [f"part {n}" for n in range(10)]
+
+
+@pytest.mark.parametrize(
+    ("item", "ids"),
+    [
+        (lambda n, x: (x, NAMES[n]), {"id": NAMES}),
+        (lambda n, x: (n, x), {"id": list(range(10))}),
+        (lambda n, x: (x, 0, NAMES[n], n), {"id": NAMES, "id_2": list(range(10))}),
+        (lambda n, x: (x, {"label": 0, "file": NAMES[n]}), {"file": NAMES}),
+        (lambda n, x: {"x": x, "label": 0, "key": NAMES[n]}, {"input_key": NAMES}),
+    ],
+)
+def test_ids_in_a_batch_reach_the_predictions(fitted, item, ids):
+    loader = DataLoader([item(n, x) for n, x in enumerate(sheet(10, seed=3))], batch_size=4)
+    [predicted] = trainer().predict(fitted, loader)
+    others = predicted.keys() - fitted.score(sheet(2)).keys() - {"label"}
+    assert {name: list(predicted[name]) for name in others} == ids

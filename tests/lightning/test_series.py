@@ -80,7 +80,7 @@ def test_rows_without_times_are_refused():
     with pytest.raises(ValueError, match="The stored encoder is none, but this detector's is Linear"):
         other.load_state_dict(detector.state_dict())
     with pytest.raises(NotFittedError):
-        other.series_scoring()
+        other.score(LATER)
 
 
 def test_a_refused_series_state_leaves_a_detector_as_it_was():

@@ -19,11 +19,8 @@ from torch.utils.data import (
 
 from tests.lightning.runs import QUIET, Stream, assert_density_is_of_its_encoder, fit, sheet, stored, trainer
 from torch_mcde import OutlierScorer
-from torch_mcde.lightning import (
-    Autoencoder,
-    LatentAnomalyDetector,
-    limits,
-)
+from torch_mcde.lightning import Autoencoder, LatentAnomalyDetector
+from torch_mcde.lightning.loaders import limits
 
 pytestmark = QUIET
 

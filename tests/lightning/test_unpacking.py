@@ -42,7 +42,8 @@ def test_the_rows_and_labels_of_a_batch_are_found(item, fitted):
 @pytest.mark.parametrize("extra", ["cat", torch.ones(4, 4), {"path": "a.png"}])
 def test_a_second_item_that_is_no_label_is_passed_over(extra, fitted):
     (result,) = trainer().predict(fitted, DataLoader([(row, extra) for row in X], 16))
-    torch.testing.assert_close(result, fitted.score(X))
+    assert "label" not in result
+    torch.testing.assert_close(result["score"], fitted(X))
 
 
 def test_input_key_settles_what_is_not_obvious():

@@ -15,7 +15,7 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from torch_mcde.cli import own_classes
 from torch_mcde.cli.console import StepBar
 from torch_mcde.cli.fit_folder import SaveConfigOnce, newest_checkpoint
-from torch_mcde.cli.predictions import save_predictions
+from torch_mcde.cli.predictions import PlainLoaders, save_predictions
 from torch_mcde.cli.run_folder import CHECKPOINT, SCORES, load_checkpoint, warn_of_other_class
 from torch_mcde.cli.staging import staged
 from torch_mcde.lightning import LatentAnomalyDetector
@@ -113,7 +113,9 @@ class DetectorCLI(LightningCLI):
             )
         if command == "fit":
             self._warn_of_ignored(options)
-        update = {"model": {"init_args": options} if self.subclass_mode_model else options}
+        if self.subclass_mode_model:
+            options = {"class_path": config.model.class_path, "init_args": options}
+        update = {"model": options}
         self.config = self.parser.parse_object(update if command is None else {command: update}, self.config)
 
     def _find_checkpoint(self, command: str | None, config: Namespace) -> Path | None:
@@ -159,6 +161,8 @@ class DetectorCLI(LightningCLI):
         if is_detect or self.subcommand == "predict":  # these write only what --out names
             self.save_config_callback = None
             kwargs["logger"] = False
+        if self.subcommand == "predict":
+            self.trainer_defaults["callbacks"] = [PlainLoaders()]  # beside those of the config
         if is_detect:
             kwargs |= {
                 "devices": 1,

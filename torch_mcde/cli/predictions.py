@@ -1,16 +1,31 @@
-"""The file that `predict` writes, for any data module."""
+"""`predict` for any data module: its loaders, and the file that it writes."""
 
 from pathlib import Path
 from typing import Any, cast
 
 import torch
-from lightning.pytorch import LightningDataModule
+from lightning.pytorch import Callback, LightningDataModule, LightningModule, Trainer
+from torch.utils.data import DataLoader
 
 from torch_mcde.cli.run_folder import save_scores
 from torch_mcde.lightning.batches import concatenate
 from torch_mcde.lightning.data import RowsDataModule
 from torch_mcde.lightning.evaluation import Predictions, ids_of
 from torch_mcde.tables import Table
+
+
+class PlainLoaders(Callback):
+    """Lets a `predict_dataloader` pass its batch size by position, as in `DataLoader(rows, 64)`.
+
+    To predict, Lightning rebuilds a loader from the arguments that it saw inside that hook, and then gives the batch
+    size twice. A loader that was made before is rebuilt from its attributes.
+    """
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        data = trainer.datamodule  # type: ignore[attr-defined]
+        loaders = data.predict_dataloader()
+        if all(type(loader) is DataLoader for loader in (loaders if isinstance(loaders, list) else [loaders])):
+            data.predict_dataloader = lambda: loaders
 
 
 def save_predictions(path: Path, returned: Any, data: LightningDataModule) -> None:

@@ -147,6 +147,7 @@ class LatentAnomalyDetector(Stored, LightningModule):
 
         self.scorer = OutlierScorer(novelty=True).requires_grad_(False) if scorer is None else scorer
         self._apply_alarm_rate()
+        self.register_load_state_dict_post_hook(_keep_given_alarm_rate)
         self.calibration = FittedSignals()
         # Lightning takes no step and saves no checkpoint, and DDP refuses, unless something is trainable.
         self._idle = nn.Parameter(torch.zeros(()))
@@ -158,7 +159,6 @@ class LatentAnomalyDetector(Stored, LightningModule):
         self._steps = {}
         self._pipeline_name = "rows"
         self._choose_pipeline(data=None)
-        self.register_load_state_dict_post_hook(_keep_given_alarm_rate)
 
     # Scores
 
@@ -204,7 +204,10 @@ class LatentAnomalyDetector(Stored, LightningModule):
         pipeline = self._fitted_pipeline()
         batches = map(pipeline.batch_format().rows, x) if isinstance(x, DataLoader) else [x]
         with full_precision(self.device):
-            pipeline.calibrate(batches)
+            signals = [pipeline.signals(batch) for batch in batches]
+            if not signals:
+                raise ValueError("The loader has no calibration rows.")
+            pipeline.calibrate(torch.cat(signals))
         pipeline.calibration()  # for torch.export
         return self
 
@@ -521,6 +524,9 @@ class LatentAnomalyDetector(Stored, LightningModule):
     def __setstate__(self, state: dict[str, Any]) -> None:
         outdated = ("_weights", "_fitted_weight_sums", "_holdout", "_outputs")  # of a fit, in earlier pickles
         super().__setstate__({name: value for name, value in state.items() if name not in outdated} | {"_steps": {}})
+        if state.get("format_version", 1) < 3:  # there, the detector's own alarm rate hid the scorer's
+            self._apply_alarm_rate()
+            self.register_load_state_dict_post_hook(_keep_given_alarm_rate)
 
 
 def _keep_given_alarm_rate(detector: LatentAnomalyDetector, incompatible_keys: object) -> None:

@@ -1,12 +1,10 @@
 """The interface between the detector and a kind of input."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
-import torch
 from lightning.pytorch import LightningDataModule, Trainer
 from torch import Tensor, nn
 
@@ -138,9 +136,13 @@ class Pipeline(ABC):
         """Return what the scores of new inputs are compared with."""
         return self.scorer.calibration()
 
-    def calibrate(self, batches: Iterable[Any]) -> None:
-        """Take the p-values and the threshold from these batches of normal inputs."""
-        self.scorer.calibrate_by_scores(torch.cat([self.rank(x).scores for x in batches]))
+    def signals(self, x: Any) -> Tensor:
+        """Return what `calibrate` needs of each input."""
+        return self.rank(x).scores
+
+    def calibrate(self, signals: Tensor) -> None:
+        """Take the p-values and the threshold from the `signals` of normal inputs."""
+        self.scorer.calibrate_by_scores(signals)
 
     # For subclasses
 

@@ -1,7 +1,6 @@
 """Rows of numbers, or small images: each is encoded, and its latents are scored."""
 
 import contextlib
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -87,7 +86,7 @@ class RowPipeline(Pipeline):
         return self._encoding(x)["latent"]
 
     def rank(self, x: Any) -> Ranking:
-        return self._rank_signals(self._signals(x))
+        return self._rank_signals(self.signals(x))
 
     def rank_fitted(self) -> Ranking:
         if self.autoencoder is None:
@@ -100,7 +99,7 @@ class RowPipeline(Pipeline):
         if are_fitted_rows:
             ranking = self.rank_fitted()
         else:
-            signals = [self._signals(batch) for batch in with_progress(batches, "scoring", "batch")]
+            signals = [self.signals(batch) for batch in with_progress(batches, "scoring", "batch")]
             ranking = self._rank_signals(torch.cat(signals))
         return RowOutcome(
             ranking=ranking,
@@ -118,8 +117,15 @@ class RowPipeline(Pipeline):
             return self.scorer.calibration()
         return self.detector.calibration.reference(self._signal, self.scorer).calibration
 
-    def calibrate(self, batches: Iterable[Any]) -> None:
-        signals = torch.cat([self._signals(x) for x in batches])
+    def signals(self, x: Any) -> Tensor:
+        """Return the `(N,)` scores of the latents or, with a decoder, those stacked with the errors."""
+        encoding = self._encoding(x)
+        density_scores = self.scorer(encoding["latent"])
+        if self.autoencoder is None:
+            return density_scores
+        return stack_signals(density_scores, encoding["error"], encoding.get("local_error"))
+
+    def calibrate(self, signals: Tensor) -> None:
         if self.autoencoder is None:
             self.scorer.calibrate_by_scores(signals)
         else:
@@ -131,14 +137,6 @@ class RowPipeline(Pipeline):
 
     def _encoding(self, x: Any) -> Encoding:
         return encode(self.detector.encoder, move_data_to_device(self._rows(x), self.detector.device))
-
-    def _signals(self, x: Any) -> Tensor:
-        """Return the `(N,)` scores of the latents or, with a decoder, those stacked with the errors."""
-        encoding = self._encoding(x)
-        density_scores = self.scorer(encoding["latent"])
-        if self.autoencoder is None:
-            return density_scores
-        return stack_signals(density_scores, encoding["error"], encoding.get("local_error"))
 
     def _rank_signals(self, signals: Tensor) -> Ranking:
         if self.autoencoder is None:
