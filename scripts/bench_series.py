@@ -74,7 +74,7 @@ def scores_of(frame: pd.DataFrame) -> tuple[dict[str, np.ndarray], int]:
 def compare(folder: Path) -> None:
     paths = sorted(folder.glob("*.csv"))
     if not paths:
-        raise SystemExit(f"{folder} holds no .csv files; docs/series.md says where to get them.")
+        raise SystemExit(f"{folder} holds no .csv files; docs/benchmarks.md says where to get them.")
     aurocs = []
     precisions = []
     for path in paths:

@@ -1,4 +1,4 @@
-"""Remake docs/report.png: the top of the report on made-up readings. It needs `chromium` on the PATH."""
+"""Remake docs/pictures/report.png: the top of the report on made-up readings. It needs `chromium` on the PATH."""
 
 import shutil
 import subprocess
@@ -11,7 +11,7 @@ import pandas as pd
 from PIL import Image
 from playwright.sync_api import sync_playwright
 
-PICTURE = Path(__file__).parents[1] / "docs/report.png"
+PICTURE = Path(__file__).parents[1] / "docs/pictures/report.png"
 DAY = 24  # readings
 WIDTH = 1100
 MARGIN = 10
