@@ -1,4 +1,4 @@
-"""The density and the score that `OutlierScorer` chooses from the rows alone. docs/anomalies.md gives the reasons."""
+"""The density and the score that `OutlierScorer` chooses from the rows alone. See docs/reference/outliers.md."""
 
 import math
 from collections.abc import Callable, Mapping
