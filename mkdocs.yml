@@ -11,37 +11,46 @@ validation:
 
 nav:
   - Overview: index.md
-  - Guide:
-      - Using the density: density.md
-      - The density as a layer: layer.md
-      - A density for real tables: adaptive.md
-      - Clusters from the chain: clusters.md
-      - Detecting anomalies: anomalies.md
-      - The Lightning detector: lightning.md
-      - Readings over time: series.md
-      - Defects in photographs: images.md
-      - Odd lines in text: text.md
-      - The command: command.md
-      - The report: report.md
-      - Files: files.md
-      - Examples: examples.md # made by scripts/docs_hooks.py
+  - Densities:
+      - density.md
+      - layer.md
+      - adaptive.md
+      - clusters.md
+  - Anomaly detection:
+      - anomalies.md
+      - lightning.md
+      - series.md
+      - images.md
+      - text.md
+  - Without code:
+      - command.md
+      - report.md
+      - files.md
   - Reference:
-      - The density: reference/density.md
-      - The adaptive density: reference/adaptive.md
-      - Anomaly scores: reference/outliers.md
-      - functional: reference/functional.md
-      - thresholds: reference/thresholds.md
-      - sklearn: reference/sklearn.md
-      - lightning: reference/lightning.md
-      - tables: reference/tables.md
+      - reference/density.md
+      - reference/layer.md
+      - reference/functional.md
+      - reference/adaptive.md
+      - reference/clusters.md
+      - reference/outliers.md
+      - reference/thresholds.md
+      - reference/series.md
+      - reference/lightning.md
+      - reference/pretrained.md
+      - reference/sklearn.md
+      - reference/command.md
+      - reference/report.md
+      - reference/files.md
+      - reference/tables.md
+      - backends.md
+      - examples.md # made by scripts/docs_hooks.py
   - Background:
-      - The method: method.md
-      - Back ends: backends.md
-      - The paper, reproduced: paper.md
-      - Benchmarks: benchmarks.md
+      - method.md
+      - paper.md
+      - benchmarks.md
   - Development:
-      - From a file to a score: architecture.md
-      - Contributing: contributing.md
+      - Architecture: architecture.md
+      - contributing.md
 
 # The pages fetch nothing from other hosts. Web fonts, `repo_url` and Mermaid diagrams all would.
 theme:
@@ -62,6 +71,7 @@ markdown_extensions:
   - pymdownx.superfences
   - toc:
       permalink: true
+      toc_depth: 4
 
 plugins:
   - search
