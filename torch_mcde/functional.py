@@ -1,10 +1,11 @@
 """Stateless forms of the density, differentiable in every tensor, for use inside a training step.
 
-They are the smooth estimator at ``b = 1`` and ``β = 1``, where the normaliser is exact. Nothing is preprocessed.
+They compute a plain kernel density estimate (KDE): the smooth estimator at ``b = 1`` and ``β = 1``, whose normaliser
+is exact. The rows are not preprocessed.
 
 They have derivatives of every order, in memory linear in the number of rows, and work under ``torch.func``,
-``torch.compile(fullgraph=True)`` and ``torch.export``. An exported program holds all pairs at once, and gives NaN
-for input that would otherwise raise.
+``torch.compile(fullgraph=True)`` and ``torch.export``. An exported program holds the matrix of all pairs in memory.
+It cannot raise an error, so it gives NaN for bad input.
 """
 
 import math
@@ -34,17 +35,18 @@ def batch_nll(
     metric: MetricName = "euclidean",
     backend: BackendName = "auto",
 ) -> Tensor:
-    """Return the mean negative log density of each row under the others.
+    """Return the mean negative log density of each row, under the KDE of the other rows.
 
     That is ``-mean_m log(Σ_{n ≠ m} K_h(z_m - z_n) / (N - 1))``, where ``K_h`` is the normalised kernel. It
-    estimates the rows' entropy, so by itself it shrinks them; pair it with a term that does not.
+    estimates the entropy of the rows. Minimising it alone shrinks them toward a point, so combine it with a loss
+    that fixes their scale.
 
     Args:
         z: ``(N, D)`` rows, at least three.
         bandwidth: ``h`` in the units of ``z``: a scalar or ``(D,)``. None takes Scott's rule on each column.
         kernel: The kernel ``K``.
         metric: The distance.
-        backend: What computes the sums over pairs.
+        backend: The back end that computes the sums over pairs.
 
     Returns:
         A scalar. It is infinite if a compact kernel leaves a row without a neighbour.
@@ -69,7 +71,7 @@ def log_density(
     metric: MetricName = "euclidean",
     backend: BackendName = "auto",
 ) -> Tensor:
-    """Return the log density that points give to queries: ``log(Σ_n K_h(q - x_n) / N)``.
+    """Return the log density of queries under the KDE of the points: ``log(Σ_n K_h(q - x_n) / N)``.
 
     Args:
         q: ``(..., D)`` queries.
@@ -77,10 +79,10 @@ def log_density(
         bandwidth: ``h`` in the units of the points: a scalar or ``(D,)``. None takes Scott's rule on each column.
         kernel: The kernel ``K``.
         metric: The distance.
-        backend: What computes the sums over pairs.
+        backend: The back end that computes the sums over pairs.
 
     Returns:
-        ``(...)`` values.
+        The ``(...)`` log densities.
 
     Examples:
         >>> log_density(torch.zeros(1), torch.zeros(3, 1), bandwidth=1.0).exp()  # 1 / √(2π)
@@ -120,7 +122,7 @@ def _log_kde(queries: Tensor | None, points: Tensor, bandwidth: Tensor | float |
 
 
 def _center(points: Tensor) -> Tensor:
-    """Return a place amid the points, whatever wild values they have. The reductions want them near the origin.
+    """Return a centre of the points that ignores extreme values. The sums are most precise near the origin.
 
     It is the median of a few rows, by sorting: `median` raises on CUDA if algorithms must be deterministic.
     """
@@ -129,7 +131,7 @@ def _center(points: Tensor) -> Tensor:
 
 
 def _log_bandwidth(bandwidth: Tensor | float | None, points: Tensor, kernel: RadialKernel) -> Tensor:
-    """Return ``log h``. Where values cannot be read, a bad one has a log that is not finite, which the sum refuses."""
+    """Return ``log h``. A trace cannot check it, but the log of a bad bandwidth is not finite, which the sum checks."""
     if bandwidth is None:
         return _log_scott_bandwidth(points, kernel)
     if not isinstance(bandwidth, Tensor):

@@ -1,13 +1,13 @@
-"""The kernels and the metrics, each once: formula, volume in D dimensions and sampler.
+"""The kernels and the metrics. Each has its formula, its volume in D dimensions and its sampler here.
 
-A `RadialKernel` is a `Profile` in a `Metric`. From two points to the kernel's value:
+A `RadialKernel` combines a `Profile` with a `Metric`. Its value for two points is computed in four steps:
 
 - `d` is their distance in bandwidths;
 - `rdist = d ** metric.power` is the *reduced distance*, as in scikit-learn. Back ends compute this one;
 - `t = d ** profile.power` is the profile's argument;
 - `K(t)` is the profile, scaled to `K(0) = 1`.
 
-The two powers spare a square root where the kernel is a function of `d²`.
+The two powers avoid a square root where the kernel is a function of `d²`.
 
 A formula uses only methods that tensors, KeOps' lazy tensors and the Numba back end's `Lanes` have in common,
 so it serves every back end. To add a kernel, give it an entry in `KERNELS` and its name in `KernelName`.
@@ -42,7 +42,7 @@ class Profile(ABC):
 
     @abstractmethod
     def log_radial_integral(self, dim: int) -> float:
-        """Return the log of `dim ∫ d^(dim - 1) K dd`: the kernel's volume, in units of the unit ball's."""
+        """Return the log of `dim ∫ d^(dim - 1) K dd`: the kernel's volume divided by that of the unit ball."""
 
     @abstractmethod
     def sample_radii(self, n: int, dim: int, rng: np.random.Generator) -> np.ndarray:
@@ -152,7 +152,7 @@ class Metric(ABC):
         return dim * (math.log(2) + math.lgamma(1 / self.p + 1)) - math.lgamma(dim / self.p + 1)
 
     def sample_sphere(self, n: int, dim: int, rng: np.random.Generator) -> np.ndarray:
-        """Draw `(n, dim)` points at distance 1, in the directions of uniform points of the ball."""
+        """Draw `(n, dim)` points on the unit sphere, distributed as uniform points of the ball scaled to length 1."""
         points = self.sample_radial((n, dim), rng)
         return points / np.linalg.norm(points, self.p, axis=1, keepdims=True)
 
@@ -237,7 +237,7 @@ METRICS: dict[str, Metric] = {
 
 @dataclass(frozen=True)
 class RadialKernel:
-    """A profile in a metric: the function `K(‖x‖)` that sits on every point.
+    """The kernel `K(‖x‖)` that is centred on every point: a profile of the distance in a metric.
 
     Attributes:
         kernel_name: A key of `KERNELS`.

@@ -50,7 +50,7 @@ def _keys(rows: Tensor) -> Tensor:
 
 
 class _Density(DensityMixin, BaseEstimator):
-    """What both density estimators do once they are fitted."""
+    """The methods that both density estimators have after the fit."""
 
     density_: MCDEDensity | AdaptiveDensity
 
@@ -148,11 +148,11 @@ class AdaptiveDensityEstimator(_Density):
 
 
 class ChainClustering(ClusterMixin, BaseEstimator):
-    """`ChainClusters` as a clusterer, with ``random_state`` for its seed.
+    """`ChainClusters` as a scikit-learn clusterer, with ``random_state`` for its seed.
 
     Attributes:
         clusters_: The fitted module.
-        labels_: The cluster of each fitted row, from 0 for the largest. There is no label for noise.
+        labels_: The cluster of each fitted row. Cluster 0 is the largest. There is no label for noise.
         n_clusters_: The number of clusters.
 
     Examples:
@@ -235,7 +235,7 @@ class OutlierDetector(OutlierMixin, BaseEstimator):
         return self
 
     def score_samples(self, X: Data) -> np.ndarray:
-        """Return the ``(M,)`` negated scores of ``(M, D)`` rows."""
+        """Return the ``(M,)`` scores of ``(M, D)`` rows. Lower is more anomalous, unlike in `OutlierScorer`."""
         check_is_fitted(self)
         rows = torch.tensor(self.scorer_.values_of(_validated(self, X, fitting=False)))
         fitted, places = find_keys(_keys(rows), self._sorted_keys)
@@ -245,7 +245,7 @@ class OutlierDetector(OutlierMixin, BaseEstimator):
         return -scores.numpy()
 
     def decision_function(self, X: Data) -> np.ndarray:
-        """Return `score_samples` less ``offset_``: negative for an outlier."""
+        """Return `score_samples` minus ``offset_``, which is negative for an outlier."""
         return self.score_samples(X) - self.offset_
 
     def predict(self, X: Data) -> np.ndarray:

@@ -35,8 +35,8 @@ def threshold(calibration: Tensor, alarm_rate: float) -> Tensor:
         alarm_rate: The share of normal rows to flag.
 
     Returns:
-        A scalar. No p-value is below ``1 / (1 + n)``, so with fewer than ``1 / alarm_rate - 1`` scores it is
-            infinite, and a warning says so.
+        The threshold, a scalar. No p-value is below ``1 / (1 + n)``, so with fewer than ``1 / alarm_rate - 1``
+            calibration scores nothing can be flagged. The threshold is then infinite, and a warning says so.
 
     Examples:
         >>> threshold(torch.arange(1.0, 100.0), alarm_rate=0.05).round()

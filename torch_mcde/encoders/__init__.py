@@ -1,7 +1,8 @@
-"""From images and text to rows that a density can take. Nothing here needs Lightning.
+"""Encoders turn rows, images and text into the vectors that a density is fitted on. Nothing here needs Lightning.
 
-- `autoencoders` has the networks that train, with `scaling` and `loss`, and `encoding` runs any encoder for scores.
-- `pretrained` loads a Hugging Face model. `backbones` takes patches of images from one, and `text` embeds texts.
+- `autoencoders` has the trainable networks. `scaling` standardises their input, and `loss` is their training loss.
+- `encoding` runs any encoder for scoring.
+- `pretrained` loads a Hugging Face model. `backbones` embeds the patches of images with it, and `text` embeds texts.
 """
 
 from torch_mcde.encoders.autoencoders import Autoencoder, ConvAutoencoder, MLPAutoencoder, VariationalAutoencoder

@@ -1,4 +1,4 @@
-"""Autoencoders: each maps rows to latents and says what it fails to reconstruct."""
+"""Autoencoders: each maps rows to latents, and gives the residuals of their reconstruction."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -45,11 +45,11 @@ class Autoencoder(nn.Module):
         return self.encoder(x)
 
     def residuals(self, x: Tensor, z: Tensor) -> Tensor:
-        """Return `x - decoder(z)`: what the latents `z` fail to reconstruct, in the shape of `x`."""
+        """Return the reconstruction residuals `x - decoder(z)`, in the shape of `x`."""
         return x - self.decoder(z).reshape(x.shape)
 
     def loss(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the training loss of a batch, a scalar, and the latents behind it."""
+        """Return the scalar training loss of a batch, and the batch's latents."""
         z = self(x)
         return self.residuals(x, z).square().mean(), z
 
@@ -143,9 +143,9 @@ class ConvAutoencoder(Denoising):
 
 
 class VariationalAutoencoder(Denoising):
-    """A VAE on perceptrons, whose noise is in the latents. A row's latent is its posterior mean.
+    """A VAE whose encoder and decoder are MLPs. It adds no noise to the input. A row's latent is its posterior mean.
 
-    Its loss is `mean((x - decoder(z))²) + 2 σ² KL / D`, for standardised rows of `D` values. That is minus the
+    Its loss is `mean((x - decoder(z))²) + 2 σ² KL / D`, for standardised rows of `D` values. That is the negative
     evidence lower bound for a Gaussian decoder with `σ = 0.5`, in units of the mean squared error.
 
     Args:

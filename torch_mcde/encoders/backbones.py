@@ -1,4 +1,4 @@
-"""From an image to a grid of patch embeddings, through a pretrained network that never trains."""
+"""Backbones: frozen pretrained networks that turn an image into a grid of patch embeddings."""
 
 import inspect
 import math
@@ -32,8 +32,8 @@ class Backbone(ABC):
     """Gives each patch of an image one embedding, from the feature maps of one or more layers.
 
     Args:
-        resolution: Images are scaled to as many pixels as a square with this side has. None leaves them as they are.
-        cell: Their sides are then rounded to multiples of this.
+        resolution: Images are scaled to an area of `resolution²` pixels. None leaves them as they are.
+        cell: The sides of a scaled image are rounded to multiples of this many pixels.
     """
 
     def __init__(self, resolution: int | None, cell: int = 1) -> None:
@@ -44,7 +44,7 @@ class Backbone(ABC):
     def patches(self, image: Tensor) -> Tensor:
         """Return the `(h, w, D)` embeddings of a `(C, H, W)` float image, on the grid of the coarsest layer.
 
-        Each layer's part has the same length, so that the layers count alike, and the whole has the length 1.
+        Each embedding has unit norm. Each layer's part of it has the same norm, so the layers have equal weight.
         """
         with without_autocast(image.device):
             maps = self.feature_maps(self.resized(image))
@@ -56,7 +56,7 @@ class Backbone(ABC):
         return embeddings.permute(1, 2, 0).contiguous()
 
     def resized(self, image: Tensor) -> Tensor:
-        """Return a `(C, H, W)` image as a batch of one at the resolution, with its aspect ratio and nothing cut off."""
+        """Scale a `(C, H, W)` image to the resolution, keeping its aspect ratio, and return it as a batch of one."""
         if self.resolution is None:
             return image.unsqueeze(0)
         height, width = image.shape[1:]
@@ -100,7 +100,7 @@ class PretrainedBackbone(Backbone):
         fitted: The model that a saved run was fitted with, as for `load_pretrained`.
 
     Attributes:
-        identity: What a saved run records of it.
+        identity: The model's name, revision and hash, which a saved run records.
         network: The model itself.
     """
 
@@ -166,7 +166,7 @@ class PretrainedBackbone(Backbone):
 
 
 def as_float_images(x: Tensor) -> Tensor:
-    """Return `(N, C, H, W)` images as floats: uint8 is divided by 255. Refuse what no backbone can take."""
+    """Return `(N, C, H, W)` images as floats: uint8 is divided by 255. Other integers, NaN and infinity raise."""
     if x.dtype in (torch.uint8, torch.bool):
         return x.float().div_(255 if x.dtype == torch.uint8 else 1)
     if not x.is_floating_point():

@@ -1,4 +1,4 @@
-"""Running an encoder for scores, so that a row gives the same latents whatever mode its caller is in."""
+"""Run an encoder for scoring: in eval mode and without autocast, so that a row always gives the same latents."""
 
 import contextlib
 from collections.abc import Iterator
@@ -17,7 +17,7 @@ _MIN_SIDE_FOR_LOCAL_ERROR = 32  # in a smaller image, the mean does not hide wha
 
 
 class Encoding(TypedDict):
-    """What an encoder makes of N rows."""
+    """An encoder's output for N rows."""
 
     latent: Tensor  # (N, L)
     error: NotRequired[Tensor]  # (N,), the mean squared residual, where there is a decoder
@@ -36,7 +36,7 @@ def encode(encoder: nn.Module, x: Rows) -> Encoding:
 
 
 def residuals(autoencoder: Autoencoder, x: Tensor, latents: Tensor | None = None) -> Tensor:
-    """Return what the rows' own latents, or these `(N, L)` others, fail to reconstruct, in the shape of `x`."""
+    """Return `x` minus its reconstruction, which is decoded from the `(N, L)` `latents` or else from those of `x`."""
     x = _in_dtype_of(autoencoder, x)
     with eval_mode(autoencoder):
         z = autoencoder(x)
@@ -46,14 +46,14 @@ def residuals(autoencoder: Autoencoder, x: Tensor, latents: Tensor | None = None
 
 
 def without_residuals(autoencoder: Autoencoder, x: Tensor, residuals: Tensor) -> Tensor:
-    """Return the reconstruction that left these residuals, in the rows' own units."""
+    """Return the reconstruction of `x`, in the units of `x`, given its residuals."""
     if isinstance(autoencoder, Denoising):
         return autoencoder.scaling.inverse(autoencoder.scaling(x) - residuals)
     return x - residuals
 
 
 def check_finite(x: Rows) -> None:
-    """Refuse rows that no encoder can take."""
+    """Raise a `ValueError` if the rows are sparse, or hold NaN or infinite values."""
     for part in _inputs(x):
         if part.layout != torch.strided:
             raise ValueError("The rows are sparse. Make them dense first, with to_dense().")
@@ -78,7 +78,7 @@ def _encode_and_reconstruct(autoencoder: Autoencoder, x: Tensor) -> Encoding:
 
 
 def call_frozen(module: nn.Module, x: Rows) -> Any:
-    """Return whatever a user's module makes of rows, which it gets in its own dtype."""
+    """Call a user's module on rows, in the module's dtype and without gradients for its weights."""
     with _without_weight_gradients(module):
         if isinstance(x, Tensor):
             return module(_in_dtype_of(module, x))
@@ -100,7 +100,7 @@ def _as_latents(z: Tensor) -> Tensor:
 
 
 def _in_dtype_of(module: nn.Module, x: Tensor) -> Tensor:
-    """Follow a user's module that was converted to half or double precision, as a Trainer's batches do."""
+    """Cast rows to the dtype of a user's module in half or double precision, as a Trainer casts its batches."""
     if isinstance(module, Denoising) or not x.is_floating_point():  # the built-in ones standardise first
         return x
     weight = next(module.parameters(), None)
@@ -120,7 +120,7 @@ def _check_output(values: Tensor) -> None:
 
 @contextlib.contextmanager
 def _without_weight_gradients(module: nn.Module) -> Iterator[None]:
-    """Freeze a module for one call: it is the caller's, who may train it elsewhere. Its input keeps its gradient."""
+    """Freeze a module for one call only, since the caller may train it elsewhere. Its input keeps its gradient."""
     trainable = []
     if torch.is_grad_enabled():
         trainable = [weight for weight in module.parameters() if weight.requires_grad]
@@ -135,7 +135,7 @@ def _without_weight_gradients(module: nn.Module) -> Iterator[None]:
 
 @contextlib.contextmanager
 def eval_mode(module: nn.Module) -> Iterator[None]:
-    """Switch a module to eval mode, and afterwards give each of its parts its own mode back."""
+    """Switch a module to eval mode, and afterwards restore the mode of each submodule."""
     was_training = {part: part.training for part in module.modules()}
     try:
         module.eval()

@@ -12,8 +12,8 @@ _MIN_VARIANCE = 1e-12  # a constant latent must not be divided by zero
 def training_loss(autoencoder: Autoencoder, x: Tensor, nll_weight: float) -> Tensor:
     """Return the autoencoder's own loss on a batch, plus `nll_weight * NLL(z / std(z)) / L` for its L latents.
 
-    The latents are standardised, or shrinking them would lower the loss without end. A batch that is too small
-    for a density gets no such term.
+    The latents are standardised, since otherwise shrinking them would lower the loss without bound. A batch that is
+    too small for a density gets no NLL term.
     """
     loss, z = autoencoder.loss(x)
     if not nll_weight or len(x) < MIN_ROWS:

@@ -1,4 +1,4 @@
-"""Loading a Hugging Face model, and knowing it again. Its weights must be safetensors, which hold no code."""
+"""Load a Hugging Face model, and check it against a saved run. Its weights must be safetensors, which hold no code."""
 
 import contextlib
 import hashlib
@@ -27,7 +27,7 @@ _REASON_LENGTH = 200
 
 
 class Identity(TypedDict):
-    """What a saved run records of its pretrained model."""
+    """The name, revision and hash by which a saved run identifies its pretrained model."""
 
     name: str  # on the hub, or the absolute path of a folder
     revision: str | None  # the hub's commit; a folder has none
@@ -48,7 +48,7 @@ class Pretrained:
             return transformers.AutoTokenizer.from_pretrained(name, revision=self.identity["revision"])
 
     def image_settings(self) -> dict[str, Any]:
-        """Return the model's preprocessor_config.json, or nothing if it has none."""
+        """Return the model's preprocessor_config.json, or an empty dict if it has none."""
         name = self.identity["name"]
         with _loading(name):
             path = _find_file(name, "preprocessor_config.json", self.identity["revision"])
@@ -56,7 +56,7 @@ class Pretrained:
 
 
 def full_name(name: str | Path) -> str:
-    """Return a name on the hub as it is, and a folder as an absolute path, which holds wherever a run is opened."""
+    """Return a hub name unchanged, and a folder as an absolute path, so that a run opens from any directory."""
     return str(Path(name).resolve()) if Path(name).is_dir() else str(name)
 
 
@@ -65,8 +65,8 @@ def load_pretrained(name: str, fitted: Identity | None = None) -> Pretrained:
 
     Args:
         name: Its name or folder.
-        fitted: The model that a saved run was fitted with. The hub is asked for its revision, and other weights are
-            refused.
+        fitted: The model that a saved run was fitted with. Its revision is loaded, and a model with other weights
+            raises a `ValueError`.
     """
     name = full_name(name)
     revision = fitted["revision"] if fitted is not None and fitted["name"] == name else None
@@ -124,7 +124,7 @@ def _find_file(name: str, file: str, revision: str | None) -> Path | None:
 
 @contextlib.contextmanager
 def _loading(name: str) -> Iterator[ModuleType]:
-    """Give the transformers library without its reports, and put whatever it raises into one line."""
+    """Yield the transformers library with its logging silenced, and turn its errors into one-line messages."""
     try:
         import transformers
     except ImportError as error:

@@ -18,7 +18,7 @@ _MAX_DEVIATIONS = 1e6  # a wild value must not overflow when squared
 class Scaling(Stored):
     """Computes `(x - mean) / std`. Each column of a table has its own `std`; an image's pixels share one.
 
-    A table's categories are scaled by their rarity, as `core.categories` says.
+    A table's categories are scaled by their rarity; see `core.categories`.
     """
 
     _saved = ("categories",)
@@ -53,5 +53,5 @@ class Scaling(Stored):
         return standardized.clamp(-_MAX_DEVIATIONS, _MAX_DEVIATIONS)
 
     def inverse(self, standardized: Tensor) -> Tensor:
-        """Return standardised rows in the user's units."""
+        """Convert standardised rows back to their original units."""
         return standardized * self.std + self.mean

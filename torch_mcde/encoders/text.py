@@ -1,4 +1,4 @@
-"""Texts as rows, through a Hugging Face model."""
+"""Embed texts with a Hugging Face model."""
 
 import torch
 from torch import Tensor
@@ -15,7 +15,7 @@ def embed_texts(texts: list[str], model: str | Pretrained, batch_size: int) -> T
     """Return the mean of each text's token embeddings in the model's last layer, `(N, D)`.
 
     Args:
-        texts: One that is longer than the model takes is cut short. Equal texts get equal rows.
+        texts: The texts. Any that is too long for the model is truncated. Equal texts get equal embeddings.
         model: The model, or its name or folder.
         batch_size: The number of texts to embed at a time.
     """
