@@ -1,15 +1,23 @@
 """The examples and the manual's code run as they stand, and the package keeps its layers."""
 
 import ast
+import os
 import re
 import runpy
+import shlex
+import shutil
+import sys
 from pathlib import Path
 
 import matplotlib
 import pytest
 
+from torch_mcde import cli
+
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+# The pages whose `torch-mcde` commands are run too. The others name files that the reader brings.
+PAGES_WITH_COMMANDS = [ROOT / "README.md", ROOT / "docs/lightning.md"]
 # The range of the last number that each example prints.
 EXAMPLES = {
     "density_plot": (0.97, 1.03),
@@ -45,12 +53,36 @@ def test_example(path, tmp_path, monkeypatch, capsys):
     assert low <= float(capsys.readouterr().out.split()[-1]) <= high
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def add_to_file(path, code):
+    """Do what a reader does with a block whose first line names a file."""
+    with path.open("a", encoding="utf-8") as file:
+        file.write(code)
+    sys.modules.pop(path.stem, None)
+
+
+def run_commands(code, monkeypatch):
+    """Run the lines of a shell block that set a variable or call torch-mcde."""
+    for line in code.splitlines():
+        if variable := re.fullmatch(r"([A-Z]+)=(\S+)", line):
+            monkeypatch.setenv(*variable.groups())
+        elif line.startswith("torch-mcde "):
+            assert cli.main(shlex.split(os.path.expandvars(line), comments=True)[1:]) == 0, line
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
 def test_code_and_links_of_a_page(page, tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "configs", tmp_path / "configs")
     monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
     text, namespace = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
-    for code in re.findall(r"^```python\n(.*?)^```", text, re.S | re.M):
-        exec(compile(code, page.name, "exec"), namespace)
+    for language, code in re.findall(r"^```(\w+)\n(.*?)^```", text, re.S | re.M):
+        if file := re.match(r"# (\w+\.(?:py|yaml))\n", code):
+            add_to_file(tmp_path / file[1], code)
+        elif language == "python":
+            exec(compile(code, page.name, "exec"), namespace)
+        elif language == "sh" and page in PAGES_WITH_COMMANDS:
+            run_commands(code, monkeypatch)
+    sys.modules.pop("my_project", None)  # other tests write a module of this name
     links = re.findall(r"\]\((?!https?:)([^)#]+)", text)
     assert [link for link in links if not (page.parent / link).exists()] == []
 
