@@ -80,7 +80,7 @@ def two_histograms(axis: Axes, values: torch.Tensor, is_anomaly: torch.Tensor, l
 def density() -> None:
     example = run_example("density.md")
     points = grid(-1.6, 2.6, -1.1, 1.6)
-    figure, axes = plt.subplots(1, 3, figsize=(9.5, 2.4), sharex=True, sharey=True)
+    figure, axes = plt.subplots(1, 3, figsize=(9.5, 2.6), sharex=True, sharey=True)
     axes[0].scatter(*example.x.T, s=3, color=NORMAL)
     axes[1].contourf(*points.unbind(-1), example.density(points).exp().detach(), levels=12, cmap="Blues")
     axes[2].scatter(*example.draws.T, s=3, color=INK)
@@ -105,7 +105,7 @@ def layer() -> None:
 def adaptive() -> None:
     example = run_example("adaptive.md")
     homes, fitted = example.homes, example.density.requires_grad_(False)
-    areas = np.linspace(*homes["area"].quantile([0.005, 0.99]), 60)
+    areas = np.linspace(homes["area"].min(), homes["area"].max(), 60)
     low, median, high = fitted.conditional("price", given={"area": areas}).quantile([0.05, 0.5, 0.95])
     figure, axis = plt.subplots(figsize=(8, 3.2))
     axis.fill_between(areas, low, high, color=NORMAL, alpha=0.25, linewidth=0, label="90% prediction interval")
@@ -135,8 +135,8 @@ def anomalies() -> None:
     flags = example.result["anomaly"]
     figure, axis = plt.subplots(figsize=(8, 3.4))
     axis.scatter(*example.normal.T, s=4, color=NORMAL, alpha=0.5, label="normal rows")
-    axis.contour(*points.unbind(-1), scores, levels=[example.scorer.threshold], colors=INK, linewidths=1)
-    axis.plot([], [], color=INK, linewidth=1, label="threshold at 1%")
+    axis.contourf(*points.unbind(-1), scores, [example.scorer.threshold, np.inf], colors=ANOMALOUS, alpha=0.12)
+    axis.fill([], [], color=ANOMALOUS, alpha=0.12, label="above the threshold")
     axis.scatter(*example.new[~flags].T, s=70, color=INK, label="new, not flagged")
     axis.scatter(*example.new[flags].T, s=90, color=ANOMALOUS, marker="X", label="new, flagged")
     axis.set_aspect("equal")
@@ -207,7 +207,7 @@ def files() -> None:
     features = dict(zip(table.names, table.values.T.tolist(), strict=True))
     read = pd.DataFrame(ids | features | {"label": table.labels.tolist()})
     figure, axes = plt.subplots(1, 2, figsize=(9, 2), width_ratios=[1, 2])
-    contents = {"orders.csv": Path("orders.csv").read_text(), "what read_table gives": read.to_string(index=False)}
+    contents = {"orders.csv": Path("orders.csv").read_text(), "what read_table gives": read.to_string(index=False, col_space=9)}
     for axis, (title, content) in zip(axes, contents.items(), strict=True):
         axis.set_title(title, loc="left", color=NORMAL, weight="bold")
         axis.text(0, 0.97, content.strip("\n"), family="monospace", va="top", linespacing=1.5)
