@@ -207,7 +207,10 @@ def files() -> None:
     features = dict(zip(table.names, table.values.T.tolist(), strict=True))
     read = pd.DataFrame(ids | features | {"label": table.labels.tolist()})
     figure, axes = plt.subplots(1, 2, figsize=(9, 2), width_ratios=[1, 2])
-    contents = {"orders.csv": Path("orders.csv").read_text(), "what read_table gives": read.to_string(index=False, col_space=9)}
+    contents = {
+        "orders.csv": Path("orders.csv").read_text(),
+        "what read_table gives": read.to_string(index=False, col_space=9),
+    }
     for axis, (title, content) in zip(axes, contents.items(), strict=True):
         axis.set_title(title, loc="left", color=NORMAL, weight="bold")
         axis.text(0, 0.97, content.strip("\n"), family="monospace", va="top", linespacing=1.5)
