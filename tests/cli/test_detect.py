@@ -66,6 +66,7 @@ def test_run_json_has_the_metrics_only_where_there_are_labels(saved):
     assert main(["detect", "pumps.csv", "--out", "plain"]) == 0
     labelled, plain = (json.loads(Path(folder, "run.json").read_text()) for folder in (saved, "plain"))
     released = json.loads((ROOT / "tests/stored/v1/run-none/run.json").read_text())
+    assert (plain.pop("kind"), labelled.pop("kind")) == ("table", "table")
     assert list(plain) == list(released)
     assert list(labelled) == [*released, "auroc", "average_precision", "false_alarms", "anomalies_caught"]
 

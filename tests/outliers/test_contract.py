@@ -44,7 +44,7 @@ def conformal_p_values(scores, calibration):
 
 
 def test_score_gives_what_the_three_calls_give(kind, scorer):
-    q = kind.draw(60, scale=1.5)
+    q = kind.draw(200, scale=1.1)
     result = scorer.score(q)
     assert_close(result["score"], scorer(q))
     assert_close(result["p_value"], scorer.p_value(q))
@@ -52,7 +52,7 @@ def test_score_gives_what_the_three_calls_give(kind, scorer):
     assert_close(result["p_value"], conformal_p_values(result["score"], scorer.fitted_scores()))
     assert_close(result["anomaly"], result["score"] > scorer.threshold)
     assert_close(result["anomaly"], result["p_value"] <= 0.1)
-    assert 0 < result["anomaly"].sum() < 60
+    assert 0 < result["anomaly"].sum() < 200
 
 
 def test_score_takes_one_pass(kind, scorer):

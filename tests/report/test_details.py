@@ -22,7 +22,7 @@ from torch_mcde.lightning import Autoencoder
 from torch_mcde.lightning.pipelines.explaining import Explainer
 from torch_mcde.outliers.base import Ranking
 from torch_mcde.outliers.calibration import Calibration
-from torch_mcde.report import gather
+from torch_mcde.report import gather_rows
 from torch_mcde.report.details import Details, ListedRow
 from torch_mcde.report.findings import Findings, Summary, TopRow
 from torch_mcde.report.gather_details import alarm_levels, listed_places
@@ -125,9 +125,9 @@ def test_missed_anomalies_are_listed_before_caught_ones(run):
 
 @pytest.mark.parametrize("most", [1000, 4])
 def test_the_map_holds_the_flagged_rows_or_says_how_many(run, most, monkeypatch, tmp_path):
-    monkeypatch.setattr(gather, "_SAMPLED_ROWS", 0)
-    monkeypatch.setattr(gather, "LISTED_ROWS", 0)
-    monkeypatch.setattr(gather, "_MAX_MAPPED_FLAGS", most)
+    monkeypatch.setattr(gather_rows, "_SAMPLED_ROWS", 0)
+    monkeypatch.setattr(gather_rows, "LISTED_ROWS", 0)
+    monkeypatch.setattr(gather_rows, "_MAX_MAPPED_FLAGS", most)
     monkeypatch.setattr(run[0], "alarm_rate", 0.2)
     findings = findings_of(run[0], run[1], True)
     figures = record_figures(monkeypatch)

@@ -94,7 +94,10 @@ def _check_kind(kind: type[Input], args: DetectArguments, out: Path) -> None:
         for flag in sorted(other.flags - kind.flags):
             if getattr(args, flag) is not None:
                 takers = " or ".join(taker.name for taker in KINDS.values() if flag in taker.flags)
-                raise ValueError(f"{spelling(flag)} needs a run on {takers}, but this one is of the kind {kind.name}.")
+                raise ValueError(
+                    f"{spelling(flag)} needs a run on {takers}. This one is of the kind {kind.name}, and was fitted "
+                    f"without {spelling(flag)}."
+                )
     replaced = _files_to_replace(out)
     refuse_foreign_files(out, [name for name in kind.extra_files if name not in replaced])
 

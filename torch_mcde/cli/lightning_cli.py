@@ -73,6 +73,8 @@ class DetectorCLI(LightningCLI):
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_optimizer_args()
         parser.add_lr_scheduler_args()
+        if self._asked_checkpoint is not None:  # the config that `fit` saves also has the arguments of `Trainer.fit`
+            parser.add_method_arguments(Trainer, "fit", skip=self.subcommands()["fit"])
 
     def _prepare_subcommand_parser(self, klass: type, subcommand: str, **kwargs: Any) -> LightningArgumentParser:
         """Add the flags of `predict`. LightningCLI's public hook is not told the subcommand."""

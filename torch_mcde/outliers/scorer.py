@@ -344,12 +344,15 @@ class OutlierScorer(CalibratedScorer):
         return probes.agree(self.known_probes, density.probes)
 
     @eager
-    @torch.no_grad()
     def _follow_density(self) -> None:
         self._check_fitted()
         if torch.compiler.is_exporting():
-            self._check_settled()
-            return
+            self._check_settled()  # outside `no_grad`, whose empty block would keep the saved program from loading
+        else:
+            self._catch_up()
+
+    @torch.no_grad()
+    def _catch_up(self) -> None:
         inputs.refuse_transforms("An OutlierScorer")
         density = self.density.fitted_density()
         if self._is_remembered(density):
