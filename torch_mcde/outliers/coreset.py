@@ -6,6 +6,8 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
+from torch_mcde.reductions import SQUARED_DISTANCES, GaussianProduct, Reducer
+
 SKETCH_DIM = 64  # wider rows are projected to this many random directions, which keep distances within about 20%
 
 _CANDIDATES = 512  # the farthest rows, among which several centres are chosen between two passes over all rows
@@ -83,10 +85,9 @@ def farthest_points_of_stream(batches: Iterable[Tensor], count: int) -> Tensor:
 def _lower_squares(squares: Tensor, x: Tensor, new_centres: Tensor) -> None:
     """Bring the squared distances up to date, in place. A centre's own is -inf, so that it is not chosen again."""
     centres = x[new_centres]
-    centre_norms = centres.square().sum(1)
     for block, block_squares in zip(x.split(_BLOCK_ROWS), squares.split(_BLOCK_ROWS), strict=True):
-        nearest = torch.addmm(centre_norms, block, centres.T, alpha=-2).amin(1)
-        block_squares.clamp_(max=(nearest + block.square().sum(1)).clamp_min(0))
+        product = GaussianProduct.of(block, centres, SQUARED_DISTANCES)
+        block_squares.clamp_(max=(product.relative().amin(1) + product.x_terms).clamp_min(0))
     squares[new_centres] = -math.inf
 
 
@@ -94,7 +95,7 @@ def _next_centres(x: Tensor, squares: Tensor, most: int) -> Tensor:
     """Choose among the farthest rows, for as long as no other row can be farther. Distances only ever fall."""
     farthest = squares.topk(min(_CANDIDATES, len(x)))
     candidates = x[farthest.indices]
-    between = torch.cdist(candidates, candidates).square().cpu()
+    between = Reducer().distances(candidates).square().cpu()
     between.fill_diagonal_(-math.inf)
     remaining = farthest.values.cpu()
     bound_of_others = max(float(remaining[-1]), 0.0)

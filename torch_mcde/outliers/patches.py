@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torch_mcde.core.chain import Chain
 from torch_mcde.inputs import MIN_ROWS, to_float64
-from torch_mcde.kernels import RadialKernel
 from torch_mcde.outliers.calibration import Calibration
 from torch_mcde.outliers.coreset import farthest_points_of_stream, sketch
 from torch_mcde.outliers.patch_file import PatchFile
@@ -148,7 +147,7 @@ class _Store:
         self._center = to_float64(points.mean(0))
         z = points - self._center
         log_w = z.new_full((len(z),), -math.log(len(z)))
-        self._chain = Chain(z, log_w, Reducer(RadialKernel(), "torch", torch.float32))
+        self._chain = Chain(z, log_w, Reducer())
 
     def step_lengths(self, patches: Tensor, without: Tensor | None = None) -> Tensor:
         """Return the `(P,)` scores of `(P, D)` patches, which cannot step to the stored ones in the mask `without`."""
@@ -216,11 +215,11 @@ def _gather(file: PatchFile, indices: Tensor) -> Tensor:
 
 
 def _bandwidth(points: Tensor) -> Tensor:
-    sample = points[:: math.ceil(len(points) / _DISTANCE_SAMPLE)].cpu()
-    distances = torch.pdist(sample)
-    if not bool(distances.any()):
+    sample = to_float64(points[:: math.ceil(len(points) / _DISTANCE_SAMPLE)])
+    distance = Reducer().median_distance(sample)
+    if distance == 0:
         raise ValueError("The backbone gives all patches the same embedding, so no image can be told from another.")
-    return BANDWIDTH * distances[distances > 0].median().to(points.device)
+    return BANDWIDTH * points.new_tensor(distance)
 
 
 def _check_owners(owners: Tensor) -> None:

@@ -27,8 +27,7 @@ def median_distance(density: FittedDensity) -> float:
     chain = density.chain.distinct
     rows = systematic_indices(chain.log_w, _DISTANCE_SAMPLE, np.random.default_rng(0))
     rows = torch.cat([rows, rows.new_tensor([0, 1])])  # at least two differ, however often one is repeated
-    distances = torch.cdist(chain.z[rows], chain.z[rows], chain.kernel.metric.p)
-    return float(distances[rows[:, None] != rows].median())
+    return chain.reducer.median_distance(chain.z[rows])
 
 
 def widened(density: FittedDensity) -> FittedDensity:

@@ -12,6 +12,7 @@ A kernel sum goes down this list:
 
 Beside it:
 
+- `products`: the Gaussian kernel as a matrix product, which the user's TF32 or bfloat16 setting does not reach.
 - `dense`: the same sum in standard operators, for `torch.export` and for the next two.
 - `small`: the short cut for a sum of few pairs.
 - `prepared`: Gaussian sums for a few queries at a time, with the points' side of the work done beforehand.
@@ -24,17 +25,19 @@ The kernels' formulas, and the terms `rdist` and `t`, are in `torch_mcde.kernels
 """
 
 from torch_mcde.reductions.backends.choice import BackendName
-from torch_mcde.reductions.backends.torch_tiles.products import matmul, times_constant
 from torch_mcde.reductions.dense import dense_log_terms
 from torch_mcde.reductions.distributed import shared
 from torch_mcde.reductions.grouped import Groups, Tiles
 from torch_mcde.reductions.pairs import ScaledPoints
 from torch_mcde.reductions.passes import Memo
 from torch_mcde.reductions.prepared import PreparedPoints, radius_of_product
+from torch_mcde.reductions.products import SQUARED_DISTANCES, GaussianProduct, matmul, times_constant
 from torch_mcde.reductions.reducer import Reducer
 
 __all__ = [
+    "SQUARED_DISTANCES",
     "BackendName",
+    "GaussianProduct",
     "Groups",
     "Memo",
     "PreparedPoints",

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torch_mcde.kernels import CosineProfile, Metric, RadialKernel
+from torch_mcde.reductions.products import SQUARED_DISTANCES, GaussianProduct
 
 MAX_DIM_OF_DIFFERENCES = 8  # above this the product `|x|² + |y|² - 2 x·y` pays for any kernel
 MAX_SQUARE_NORM = 1e6  # within it, the product in float64 gives distances to 1e-4 and their squares to 1e-9
@@ -98,7 +99,7 @@ def log_terms(
         kernel = replace(kernel, metric_name="euclidean")
 
     if by_product and kernel.kernel_name == "gaussian":
-        terms = _gaussian_log_terms(x, y, log_w)
+        terms = GaussianProduct.of(x, y).weighted(log_w).matrix()
     elif by_product:
         terms = log_w + _log_kernel(_rdist_by_product(x, y), kernel)
     else:
@@ -124,19 +125,12 @@ def _without_skipped(terms: Tensor, skip: Tensor) -> Tensor:
     return terms.scatter_add(1, columns.clamp_min(0), log_factors)
 
 
-def _gaussian_log_terms(x: Tensor, y: Tensor, log_w: Tensor) -> Tensor:
-    """The common case, in few passes over the matrix: `x·y - |x|² / 2 - |y|² / 2 + log w`."""
-    y_term = (y * y).sum(1) * -0.5
-    x_term = y_term if x is y else (x * x).sum(1) * -0.5
-    return torch.addmm(y_term + log_w, x, y.T) + x_term[:, None]
-
-
 def _rdist_by_product(x: Tensor, y: Tensor) -> Tensor:
-    x_square_norms = x.square().sum(1, keepdim=True)
-    rdist = torch.addmm(y.square().sum(1), x * -2, y.T) + x_square_norms
+    product = GaussianProduct.of(x, y, SQUARED_DISTANCES)
+    rdist = product.matrix()
 
     # What is only rounding becomes zero. A clamp would also lose the curvature there.
-    rounding = PRODUCT_ROUNDING * torch.finfo(x.dtype).eps * x_square_norms.detach()
+    rounding = PRODUCT_ROUNDING * torch.finfo(x.dtype).eps * product.x_terms.detach()[:, None]
     return rdist - rdist.detach().masked_fill(rdist > rounding, 0)
 
 

@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from torch_mcde.inputs import in_chunks, values_are_readable
-from torch_mcde.reductions.backends.torch_tiles.products import may_be_rounded
+from torch_mcde.reductions.products import may_be_rounded
 from torch_mcde.reductions.reducer import Reducer
 
 MAX_PAIRS_OF_SMALL_GROUP = 2**17  # on average; above this, a back end's pass pays for its start

@@ -1,7 +1,7 @@
 """Gaussian sums for a few queries at a time, with all the work that the points alone settle done beforehand.
 
-With `s = 1 / h²`, the log of a term is `s (x·y - |y|² / 2) + log w - s |x|² / 2`. The last part is the same for all
-points, and is left to the caller. What remains is one matrix product and a `logsumexp`, in standard operators.
+This is `GaussianProduct.relative` for the scale `s = 1 / h²`, which may change or need a gradient, and for points that
+grow. The part `-s |x|² / 2` is the same for all points, and is left to the caller.
 """
 
 import math
@@ -16,8 +16,8 @@ from torch_mcde.kernels import RadialKernel
 from torch_mcde.reductions import dense
 from torch_mcde.reductions.backends.choice import NUMBA_MIN_PAIRS, prefers_numba
 from torch_mcde.reductions.backends.torch_tiles import float32_radius_of_product
-from torch_mcde.reductions.backends.torch_tiles.products import addmm, times_constant
 from torch_mcde.reductions.pairs import FLOAT32_COORDINATE_LIMIT
+from torch_mcde.reductions.products import addmm, norm_terms, times_constant
 
 MAX_PAIRS = 2**23  # all of them are held at once
 _GAUSSIAN = RadialKernel("gaussian", "euclidean")
@@ -45,8 +45,7 @@ class PreparedPoints:
     @staticmethod
     def of(y: Tensor, dtype: torch.dtype) -> "PreparedPoints":
         y = y.clamp(-FLOAT32_COORDINATE_LIMIT, FLOAT32_COORDINATE_LIMIT)
-        y_terms = y.square().sum(1) * -0.5
-        return PreparedPoints(Queue(y.to(dtype)), Queue(y_terms.to(dtype)))
+        return PreparedPoints(Queue(y.to(dtype)), Queue(norm_terms(y).to(dtype)))
 
     @property
     def dtype(self) -> torch.dtype:

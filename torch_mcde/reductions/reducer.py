@@ -1,11 +1,13 @@
 """The interface to all work over pairs."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mcde.inputs import is_transformed
+from torch_mcde.inputs import group_rows, is_transformed
 from torch_mcde.kernels import RadialKernel
 from torch_mcde.reductions import stable
 from torch_mcde.reductions.autograd import log_sum_on_backend
@@ -35,9 +37,9 @@ class Reducer:
         [-3.0, -3.0]
     """
 
-    kernel: RadialKernel
-    backend: str
-    dtype: torch.dtype
+    kernel: RadialKernel = field(default_factory=RadialKernel)
+    backend: str = "auto"
+    dtype: torch.dtype = torch.float32
 
     def log_sum(
         self,
@@ -136,6 +138,26 @@ class Reducer:
             backend = choose(self.backend, x, y, self.kernel)
             indices[share] = backend.nearest(own_x, y.detach(), k, self.kernel.metric, own_skip)
         return sum_over_ranks(indices)
+
+    def distances(self, sample: Tensor) -> Tensor:
+        """Return the `(N, N)` distances within a sample, which must be small enough to hold them all."""
+        return torch.cdist(sample, sample, self.kernel.metric.p)
+
+    def median_distance(
+        self, sample: Tensor, *, least: float = 0.0, method: Literal["lower", "midpoint"] = "lower"
+    ) -> float:
+        """Return the median of the `distances` between unequal rows, or `least` if none is that large.
+
+        Args:
+            sample: A few hundred rows.
+            least: Smaller distances do not count.
+            method: How to choose between the two middle values, as in `numpy.quantile`.
+        """
+        groups = group_rows(sample)
+        distances = self.distances(sample)
+        is_counted = (groups[:, None] != groups) & (distances >= least)
+        counted = distances.cpu().numpy()[is_counted.cpu().numpy()]
+        return float(np.quantile(counted, 0.5, method=method)) if len(counted) > 0 else least
 
     def for_subsets(self, y: Tensor) -> "Reducer":
         """Return a reducer that keeps the back end of all of `y` when it is given only a part."""

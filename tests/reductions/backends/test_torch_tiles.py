@@ -9,8 +9,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from tests import reference
 from tests.reductions.helpers import assert_same_gradients, exact, log_sum, points
 from torch_mcde.kernels import RadialKernel
-from torch_mcde.reductions import Reducer
-from torch_mcde.reductions.backends.torch_tiles import distances, products, steps, tiles
+from torch_mcde.reductions import Reducer, products
+from torch_mcde.reductions.backends.torch_tiles import distances, steps, tiles
 
 aten = torch.ops.aten
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_mcde.core.mixture.family import Regions
 from torch_mcde.core.mixture.shrinkage import Prior
-from torch_mcde.reductions import Tiles
+from torch_mcde.reductions import SQUARED_DISTANCES, GaussianProduct, Tiles
 
 K_MEANS_STEPS = 4
 EM_STEPS = 12
@@ -57,7 +57,7 @@ def _k_means(u: Tensor, k: int, rng: np.random.Generator) -> Tensor:
     z = u / spread.where(spread > 0, 1.0)
     centers = z[torch.as_tensor(rng.choice(len(z), k, replace=False), device=u.device)]
     for _ in range(K_MEANS_STEPS):
-        labels = torch.addmm(centers.square().sum(1), z, centers.T, alpha=-2).min(1).indices
+        labels = GaussianProduct.of(z, centers, SQUARED_DISTANCES).relative().min(1).indices
         sizes = labels.bincount(minlength=k).clamp_min(1)
         centers = torch.zeros_like(centers).index_add_(0, labels, z) / sizes[:, None]
     return labels

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.spatial.distance import pdist
 
 from torch_mcde.inputs import has_float64
+from torch_mcde.reductions import Reducer
 from torch_mcde.reductions.spans import Spanned, means_apart, nearest_apart
 
 BANDWIDTH = 0.2  # of the median distance between stored points
@@ -33,9 +33,7 @@ class Store:
 
     def bandwidth(self) -> float:
         sample = self.points.values[:: math.ceil(len(self.points.values) / _DISTANCE_SAMPLE)]
-        distances = pdist(sample)
-        distances = distances[distances > _LEAST_DISTANCE]
-        return BANDWIDTH * (float(np.median(distances)) if len(distances) else _LEAST_DISTANCE)
+        return BANDWIDTH * Reducer().median_distance(torch.tensor(sample), least=_LEAST_DISTANCE, method="midpoint")
 
     def expected(self, queries: Rows, bandwidth: float) -> np.ndarray:
         """Return where the chain expects to step from each query, onto the points that do not overlap it."""

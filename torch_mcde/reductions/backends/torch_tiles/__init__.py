@@ -6,7 +6,6 @@ They stand on:
 - `gaussian`: a shorter way to the most common sum.
 - `terms`: from a tile's distances to its terms.
 - `distances`: by a product or by differences, and the mending of the pairs for which a product cancels.
-- `products`: matrix products that the user's TF32 or bfloat16 setting does not reach.
 - `tiles`: the tiles, and the pairs that they skip.
 """
 
@@ -30,10 +29,10 @@ from torch_mcde.reductions.backends.torch_tiles.distances import (
 )
 from torch_mcde.reductions.backends.torch_tiles.gaussian import gaussian_sums
 from torch_mcde.reductions.backends.torch_tiles.neighbours import nearest
-from torch_mcde.reductions.backends.torch_tiles.products import matmul
 from torch_mcde.reductions.backends.torch_tiles.steps import shifted_steps
 from torch_mcde.reductions.backends.torch_tiles.terms import evaluate, online_softmax
 from torch_mcde.reductions.pairs import Pairs, headroom
+from torch_mcde.reductions.products import matmul
 
 __all__ = ["float32_radius", "gradients", "nearest", "shift_is_cheap", "shifted_steps", "shifted_sums", "sums"]
 

@@ -12,10 +12,10 @@ from torch_mcde.reductions.backends.torch_tiles.distances import (
     tiles_with_distances,
     uses_product,
 )
-from torch_mcde.reductions.backends.torch_tiles.products import addmm
 from torch_mcde.reductions.backends.torch_tiles.terms import evaluate
 from torch_mcde.reductions.backends.torch_tiles.tiles import Tile
 from torch_mcde.reductions.pairs import Pairs
+from torch_mcde.reductions.products import addmm
 
 MIN_RELATIVE_DISTANCE = 0.01  # of |x|: a product would lose two digits of a nearer pair's x - y
 

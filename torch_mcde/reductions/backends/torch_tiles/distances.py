@@ -8,16 +8,15 @@ All other distances come from the differences `x - y`.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_mcde.inputs import has_float64
 from torch_mcde.kernels import Metric, RadialKernel
-from torch_mcde.reductions.backends.torch_tiles.products import addmm
 from torch_mcde.reductions.backends.torch_tiles.tiles import Tile, fill_skipped, tiles
 from torch_mcde.reductions.pairs import Pairs, skipped_rdist
+from torch_mcde.reductions.products import SQUARED_DISTANCES, GaussianProduct
 
 MAX_DIM_OF_DIFFERENCES = 8  # above this the product pays for any kernel, not only the Gaussian
 MAX_FLOAT64_SQUARE_NORM = 1e7
@@ -33,18 +32,6 @@ GATHERED_NUMBERS = 2**20  # the size of the differences of near pairs that are h
 # `torch.cdist` is slow for each pair, and a loop over the axes is slow to start.
 AXIS_LOOP_MIN_SIDE = 16
 AXIS_LOOP_MIN_PAIRS = 2**15
-
-
-class _WithNorms(NamedTuple):
-    points: Tensor
-    square_norms: Tensor
-
-    @staticmethod
-    def of(points: Tensor) -> "_WithNorms":
-        return _WithNorms(points, points.square().sum(1))
-
-    def part(self, rows: slice) -> "_WithNorms":
-        return _WithNorms(self.points[rows], self.square_norms[rows])
 
 
 def is_euclidean_gaussian(kernel: RadialKernel) -> bool:
@@ -118,24 +105,22 @@ def _tile_by_differences(pairs: Pairs, tile: Tile) -> Tensor:
 
 
 def _tiles_by_product(pairs: Pairs) -> Iterator[tuple[Tile, Tensor]]:
-    x = _WithNorms.of(pairs.x)
-    y = _WithNorms.of(pairs.y)
+    product = GaussianProduct.of(pairs.x, pairs.y, SQUARED_DISTANCES)
     for tile in tiles(pairs):
-        rdist = _rdist_by_product(x.part(tile.rows), y.part(tile.columns))
-        yield tile, _without_skipped(rdist, pairs, tile)
+        yield tile, _tile_by_product(product, pairs, tile)
 
 
 def _tiles_by_mended_product(pairs: Pairs) -> Iterator[tuple[Tile, Tensor]]:
-    x = _WithNorms.of(pairs.x)
-    y = _WithNorms.of(pairs.y)
-    near_ratio = (NEAR_DISTANCE_PER_SQUARE_NORM * x.square_norms.sqrt()).clamp(MIN_NEAR_RATIO, MAX_NEAR_RATIO)
-    near_rdist = near_ratio.square() * x.square_norms
+    product = GaussianProduct.of(pairs.x, pairs.y, SQUARED_DISTANCES)
+    square_norms = product.x_terms
+    near_ratio = (NEAR_DISTANCE_PER_SQUARE_NORM * square_norms.sqrt()).clamp(MIN_NEAR_RATIO, MAX_NEAR_RATIO)
+    near_rdist = near_ratio.square() * square_norms
 
     crowded_rows = None  # rows with many near pairs in one tile are likely to have as many in the next
     for tile in tiles(pairs):
         if tile.rows != crowded_rows:
-            rdist = _rdist_by_product(x.part(tile.rows), y.part(tile.columns))
-            rows, columns = near_pairs(_without_skipped(rdist, pairs, tile), near_rdist[tile.rows])
+            rdist = _tile_by_product(product, pairs, tile)
+            rows, columns = near_pairs(rdist, near_rdist[tile.rows])
             if len(rows) <= MAX_NEAR_SHARE * rdist.numel():
                 _mend(rdist, pairs.x[tile.rows], pairs.y[tile.columns], rows, columns)
                 yield tile, rdist
@@ -153,14 +138,12 @@ def _mend(rdist: Tensor, x: Tensor, y: Tensor, near_rows: Tensor, near_columns: 
 def _crowded_tile(pairs: Pairs, tile: Tile) -> Tensor:
     if not has_float64(pairs.x.device):
         return _tile_by_differences(pairs, tile)
-    x = _WithNorms.of(pairs.x[tile.rows].double())
-    y = _WithNorms.of(pairs.y[tile.columns].double())
-    return _without_skipped(_rdist_by_product(x, y).float(), pairs, tile)
+    product = GaussianProduct.of(pairs.x[tile.rows].double(), pairs.y[tile.columns].double(), SQUARED_DISTANCES)
+    return _without_skipped(product.matrix().clamp_min_(0).float(), pairs, tile)
 
 
-def _rdist_by_product(x: _WithNorms, y: _WithNorms) -> Tensor:
-    rdist = addmm(y.square_norms, x.points, y.points.T, alpha=-2)
-    return rdist.add_(x.square_norms[:, None]).clamp_min_(0)
+def _tile_by_product(product: GaussianProduct, pairs: Pairs, tile: Tile) -> Tensor:
+    return _without_skipped(product.part(tile.rows, tile.columns).matrix().clamp_min_(0), pairs, tile)
 
 
 def _without_skipped(rdist: Tensor, pairs: Pairs, tile: Tile) -> Tensor:

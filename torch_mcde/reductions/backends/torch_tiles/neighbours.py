@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_mcde.kernels import Metric
 from torch_mcde.reductions.backends.torch_tiles.distances import rdist_by_differences
+from torch_mcde.reductions.products import SQUARED_DISTANCES, GaussianProduct
 
 MIN_RELATIVE_RDIST = 1e-9  # a neighbour this near, relative to |x|², is lost in the product's rounding
 
@@ -37,14 +38,11 @@ def _brute_force_neighbours(
     """
     indices = torch.empty(len(x), k, dtype=torch.int64, device=x.device)
     last_rdist = x.new_empty(len(x))
-    y_square_norms = y.square().sum(1)
+    product = GaussianProduct.of(x, y, SQUARED_DISTANCES) if by_product else None
     height = max(NEAREST_MIN_ROWS, min(NEAREST_MAX_ROWS, NEAREST_PAIRS // len(y)))
     for start in range(0, len(x), height):
         rows = slice(start, start + height)
-        if by_product:
-            rdist = torch.addmm(y_square_norms, x[rows], y.T, alpha=-2)
-        else:
-            rdist = rdist_by_differences(x[rows], y, metric)
+        rdist = rdist_by_differences(x[rows], y, metric) if product is None else product.part(rows).relative()
         if skip is not None:
             rdist.scatter_(1, skip[rows, None], math.inf)
         smallest, indices[rows] = _smallest(rdist, k)

@@ -6,9 +6,9 @@ from torch import Tensor
 from torch_mcde.inputs import has_float64
 from torch_mcde.reductions.backends.base import STEP, VALUE, ShiftedSums, step_channels
 from torch_mcde.reductions.backends.torch_tiles.distances import needs_mending, uses_product
-from torch_mcde.reductions.backends.torch_tiles.products import matmul
 from torch_mcde.reductions.backends.torch_tiles.terms import online_softmax
 from torch_mcde.reductions.pairs import Pairs
+from torch_mcde.reductions.products import matmul
 
 MIN_RELATIVE_STEP = 0.01  # of |x|: a shorter step loses two digits as the difference of the mean and x
 

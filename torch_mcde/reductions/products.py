@@ -1,18 +1,68 @@
-"""Matrix products that keep float32's precision when the user has allowed TF32 or bfloat16.
+"""The Gaussian kernel as a matrix product, and products that keep float32's precision.
 
-That setting belongs to the whole process, so changing it for a moment would change other threads' results. It is
-only read. The CPU then multiplies in float64, at half the speed. A GPU, whose float64 may be 64 times slower,
-multiplies parts of the numbers that TF32 holds exactly.
+The user may have allowed TF32 or bfloat16. That setting belongs to the whole process, so changing it for a moment would
+change other threads' results. It is only read. The CPU then multiplies in float64, at half the speed. A GPU, whose
+float64 may be 64 times slower, multiplies parts of the numbers that TF32 holds exactly.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_mcde.inputs import without_autocast
 
+SQUARED_DISTANCES = -2.0  # the scale at which a `GaussianProduct` gives those
 TF32_DROPPED_BITS = 13  # of float32's 23 bits of mantissa
+
+
+def norm_terms(points: Tensor, scale: float = 1.0) -> Tensor:
+    """Return `-scale |p|² / 2`, the part of a `GaussianProduct` that each point settles alone."""
+    return (points * points).sum(-1) * (-scale / 2)
+
+
+class GaussianProduct(NamedTuple):
+    """The matrix of `-scale |x - y|² / 2`, as `scale x·y + x_terms + y_terms`.
+
+    The error is a few roundings of `|x|²`, however near two points are, so the points should be near the origin.
+
+    Examples:
+        >>> y = torch.tensor([[0.0], [3.0]])
+        >>> GaussianProduct.of(y, y, SQUARED_DISTANCES).matrix().tolist()
+        [[0.0, 9.0], [9.0, 0.0]]
+    """
+
+    x: Tensor  # (M, D)
+    y: Tensor  # (N, D)
+    x_terms: Tensor  # (M,)
+    y_terms: Tensor  # (N,)
+    scale: float
+
+    @staticmethod
+    def of(x: Tensor, y: Tensor, scale: float = 1.0) -> "GaussianProduct":
+        y_terms = norm_terms(y, scale)
+        return GaussianProduct(x, y, y_terms if x is y else norm_terms(x, scale), y_terms, scale)
+
+    def weighted(self, log_w: Tensor) -> "GaussianProduct":
+        """Add `(N,)` log weights to the columns."""
+        return self._replace(y_terms=self.y_terms + log_w)
+
+    def part(self, rows: slice, columns: slice = slice(None)) -> "GaussianProduct":
+        return GaussianProduct(self.x[rows], self.y[columns], self.x_terms[rows], self.y_terms[columns], self.scale)
+
+    def relative(self) -> Tensor:
+        """Return the matrix without `x_terms`, which change neither the order in a row nor its softmax."""
+        return addmm(self.y_terms, self.x, self.y.T, self.scale)
+
+    def matrix(self) -> Tensor:
+        return self.relative().add_(self.x_terms[:, None])
+
+    def factors(self, offset: float = 0.0) -> tuple[Tensor, Tensor]:
+        """Append the terms to the points, so that `left @ right.T` is the matrix plus `offset`, in a single pass."""
+        x_terms = self.x_terms[:, None] + offset
+        y_terms = self.y_terms[:, None]
+        left = torch.cat([self.x * self.scale, x_terms, torch.ones_like(x_terms)], 1)
+        return left, torch.cat([self.y, torch.ones_like(y_terms), y_terms], 1)
 
 
 def matmul(a: Tensor, b: Tensor) -> Tensor:
