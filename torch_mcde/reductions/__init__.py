@@ -6,7 +6,7 @@ A kernel sum goes down this list:
 - `autograd`: the sum's derivatives, and its rules for `torch.func`.
 - `compiled`: under `torch.compile` only, the passes as custom operators.
 - `passes`: the forward and the backward pass, and the `Memo` that spares a repeated sum.
-- `pairs`: the terms of one sum, in bandwidths.
+- `pairs`: the terms of one sum, in bandwidths, and the `Mask` of those that a query leaves out.
 - `stable`: which rows are summed in float32, and which again with a shift or in float64.
 - `backends/`: the loops themselves, in torch, KeOps or Numba, and the choice among them.
 
@@ -17,7 +17,6 @@ Beside it:
 - `small`: the short cut for a sum of few pairs.
 - `prepared`: Gaussian sums for a few queries at a time, with the points' side of the work done beforehand.
 - `grouped`: Gaussian sums over many groups of points, each in a frame of its own.
-- `spans`: the mean shift without the pairs that overlap in time, for queries that may lack values.
 - `blockwise`: higher derivatives, one block of rows at a time.
 - `distributed`: `shared`, which splits the work among processes.
 
@@ -28,7 +27,7 @@ from torch_mcde.reductions.backends.choice import BackendName
 from torch_mcde.reductions.dense import dense_log_terms
 from torch_mcde.reductions.distributed import shared
 from torch_mcde.reductions.grouped import Groups, Tiles
-from torch_mcde.reductions.pairs import ScaledPoints
+from torch_mcde.reductions.pairs import Mask, ScaledPoints
 from torch_mcde.reductions.passes import Memo
 from torch_mcde.reductions.prepared import PreparedPoints, radius_of_product
 from torch_mcde.reductions.products import SQUARED_DISTANCES, GaussianProduct, matmul, times_constant
@@ -39,6 +38,7 @@ __all__ = [
     "BackendName",
     "GaussianProduct",
     "Groups",
+    "Mask",
     "Memo",
     "PreparedPoints",
     "Reducer",

@@ -41,6 +41,40 @@ def _narrowed(points: Tensor, dtype: torch.dtype) -> Tensor:
     return points.to(dtype).clamp(-FLOAT32_COORDINATE_LIMIT, FLOAT32_COORDINATE_LIMIT)
 
 
+@dataclass(frozen=True)
+class Mask:
+    """What each query leaves out, where that is more than one point.
+
+    Attributes:
+        start: `(M,)`, the first of a run of points that the query leaves out.
+        stop: `(M,)`, the point after the last of those. The run is empty where this is `start`.
+        known: `(M, D)` booleans. A query is compared in these coordinates alone, and must be zero in the others.
+            None stands for all.
+    """
+
+    start: Tensor
+    stop: Tensor
+    known: Tensor | None = None
+
+    def __getitem__(self, rows: Tensor | slice) -> "Mask":
+        return Mask(self.start[rows], self.stop[rows], None if self.known is None else self.known[rows])
+
+
+Skip = Tensor | Mask | None  # a tensor has the one column that each row leaves out
+
+
+def single_columns(skip: Skip, who: str) -> Tensor | None:
+    """Return `skip` for code that takes no `Mask`."""
+    if isinstance(skip, Mask):
+        raise ValueError(f"{who} leaves out one point for each query, and takes no Mask.")
+    return skip
+
+
+def known_of(skip: Skip, rows: slice = EVERYTHING) -> Tensor | None:
+    """Return `Mask.known` for these rows, or None if they are compared in all coordinates."""
+    return skip[rows].known if isinstance(skip, Mask) else None
+
+
 class ScaledPoints:
     """Keeps the points in bandwidths from one call to the next. Its owner vouches that they are the same points."""
 
@@ -64,7 +98,7 @@ class Pairs:
     x: Tensor  # (M, D)
     y: Tensor  # (N, D)
     log_w: Tensor  # (N,), at most zero
-    skip: Tensor | None  # (M,), the column that each row leaves out
+    skip: Skip
     symmetric: bool  # x is y, and skip is the diagonal
     kernel: RadialKernel
     share: slice  # the blocks of rows that this process takes; the shares' results add up
@@ -76,7 +110,7 @@ class Pairs:
         y: Tensor,
         log_h: Tensor,
         log_w: Tensor,
-        skip: Tensor | None,
+        skip: Skip,
         kernel: RadialKernel,
         scaled: ScaledPoints | None = None,
     ) -> "Pairs":

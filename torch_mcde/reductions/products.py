@@ -39,9 +39,14 @@ class GaussianProduct(NamedTuple):
     scale: float
 
     @staticmethod
-    def of(x: Tensor, y: Tensor, scale: float = 1.0) -> "GaussianProduct":
-        y_terms = norm_terms(y, scale)
-        return GaussianProduct(x, y, y_terms if x is y else norm_terms(x, scale), y_terms, scale)
+    def of(x: Tensor, y: Tensor, scale: float = 1.0, known: Tensor | None = None) -> "GaussianProduct":
+        """Prepare the product. With `Mask.known`, each row needs other norms of `y`, so those join the product."""
+        x_terms = norm_terms(x, scale)
+        if known is None:
+            return GaussianProduct(x, y, x_terms, x_terms if x is y else norm_terms(y, scale), scale)
+        wide_x = torch.cat([x, known.to(x.dtype)], 1)
+        wide_y = torch.cat([y, norm_terms(y[:, :, None])], 1)
+        return GaussianProduct(wide_x, wide_y, x_terms, y.new_zeros(len(y)), scale)
 
     def weighted(self, log_w: Tensor) -> "GaussianProduct":
         """Add `(N,)` log weights to the columns."""

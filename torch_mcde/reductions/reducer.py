@@ -14,7 +14,7 @@ from torch_mcde.reductions.autograd import log_sum_on_backend
 from torch_mcde.reductions.backends.choice import choose, prefers_numba
 from torch_mcde.reductions.dense import dense_log_sum, dense_mean_shift, dense_nearest
 from torch_mcde.reductions.distributed import own_share, sum_over_ranks
-from torch_mcde.reductions.pairs import Pairs, ScaledPoints
+from torch_mcde.reductions.pairs import Pairs, ScaledPoints, Skip, single_columns
 from torch_mcde.reductions.passes import Memo, Passes, Terms
 from torch_mcde.reductions.small import small_log_sum
 
@@ -94,48 +94,48 @@ class Reducer:
         y: Tensor,
         log_h: Tensor,
         log_w: Tensor,
-        skip: Tensor | None,
+        skip: Skip,
         scaled: ScaledPoints | None = None,
     ) -> tuple[Tensor, Tensor]:
         """Return the step from each `x` to the mean of the `y`, weighted by the terms of `log_sum`.
 
-        The arguments are those of `log_sum`. The kernel must have tails and the metric be Euclidean.
-        No gradient is recorded.
+        The arguments are those of `log_sum`, but `skip` may be a `Mask`, which must leave each query a point.
+        The kernel must have tails and the metric be Euclidean. No gradient is recorded.
 
         Returns:
             The `(M, D)` steps, and the `(M,)` log sums.
         """
         if torch.compiler.is_exporting():
-            return dense_mean_shift(x, y, log_h, log_w, self.kernel, skip)
+            return dense_mean_shift(x, y, log_h, log_w, self.kernel, single_columns(skip, "An exported program"))
         if not bool(log_h.isfinite().all()):
             raise ValueError(f"log_bandwidth is not finite ({log_h.tolist()}). Lower the learning rate.")
         with torch.no_grad():
             max_log_w = log_w.max()
             pairs = Pairs.from_points(x, y, log_h, log_w - max_log_w, skip, self.kernel, scaled)
-            backend = choose(self.backend, x, y, self.kernel)
+            backend = choose(self.backend, x, y, self.kernel, skip)
             steps, log_sum = stable.mean_shift(backend, pairs, self.dtype)
             return steps * log_h.exp(), log_sum + max_log_w
 
-    def nearest(self, x: Tensor, y: Tensor, k: int, skip: Tensor | None = None) -> Tensor:
+    def nearest(self, x: Tensor, y: Tensor, k: int, skip: Skip = None) -> Tensor:
         """Find the `k` nearest points of each query, in the kernel's metric.
 
         Args:
             x: `(M, D)` queries.
             y: `(N, D)` points.
             k: The number of neighbours.
-            skip: `(M,)` indices: row `i` leaves out the point `skip[i]`.
+            skip: `(M,)` indices: row `i` leaves out the point `skip[i]`. Or a `Mask`.
 
         Returns:
             `(M, k)` indices into `y`, the nearest first.
         """
         if torch.compiler.is_exporting():
-            return dense_nearest(x, y, k, self.kernel, skip)
+            return dense_nearest(x, y, k, self.kernel, single_columns(skip, "An exported program"))
         indices = torch.zeros(len(x), k, dtype=torch.int64, device=x.device)
         share = own_share()
         own_x = x.detach()[share]
         if len(own_x) > 0:
             own_skip = None if skip is None else skip[share]
-            backend = choose(self.backend, x, y, self.kernel)
+            backend = choose(self.backend, x, y, self.kernel, skip)
             indices[share] = backend.nearest(own_x, y.detach(), k, self.kernel.metric, own_skip)
         return sum_over_ranks(indices)
 

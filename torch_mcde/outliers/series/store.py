@@ -1,15 +1,14 @@
 """The points that one view of a series keeps, and the chain's step onto them."""
 
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torch_mcde.inputs import has_float64
-from torch_mcde.reductions import Reducer
-from torch_mcde.reductions.spans import Spanned, means_apart, nearest_apart
+from torch_mcde.reductions import Mask, Reducer
 
 BANDWIDTH = 0.2  # of the median distance between stored points
 _DISTANCE_SAMPLE = 256
@@ -24,31 +23,39 @@ class Rows(NamedTuple):
     last: np.ndarray  # (N,)
 
 
-@dataclass(frozen=True)
 class Store:
-    """The chain on stored rows, which come in the order of time and have no gaps."""
+    """The chain on stored rows, which come in the order of time and have no gaps. Queries may hold NaN."""
 
-    points: Rows
-    device: torch.device
+    def __init__(self, points: Rows, device: torch.device) -> None:
+        self._points = points
+        self._y = torch.tensor(points.values, dtype=torch.float64, device=device if has_float64(device) else "cpu")
+        self._reducer = Reducer()
 
     def bandwidth(self) -> float:
-        sample = self.points.values[:: math.ceil(len(self.points.values) / _DISTANCE_SAMPLE)]
-        return BANDWIDTH * Reducer().median_distance(torch.tensor(sample), least=_LEAST_DISTANCE, method="midpoint")
+        sample = self._y[:: math.ceil(len(self._y) / _DISTANCE_SAMPLE)]
+        return BANDWIDTH * self._reducer.median_distance(sample, least=_LEAST_DISTANCE, method="midpoint")
 
     def expected(self, queries: Rows, bandwidth: float) -> np.ndarray:
         """Return where the chain expects to step from each query, onto the points that do not overlap it."""
-        means = means_apart(self._spanned(queries), self._spanned(self.points), bandwidth)
-        if bool(means.isnan().any()):
-            raise ValueError("A window overlaps all that it could be compared with. Choose a shorter window.")
-        return means.cpu().numpy()
+        x, mask = self._masked(queries)
+        y = self._y
+        steps, _ = self._reducer.mean_shift(x, y, y.new_tensor(bandwidth).log(), y.new_zeros(len(y)), mask)
+        return steps.add_(x).cpu().numpy()
 
     def nearest(self, queries: Rows) -> np.ndarray:
         """Return the index of each query's nearest point that does not overlap it."""
-        return nearest_apart(self._spanned(queries), self._spanned(self.points)).cpu().numpy()
+        x, mask = self._masked(queries)
+        return self._reducer.nearest(x, self._y, 1, mask)[:, 0].cpu().numpy()
 
-    def _spanned(self, rows: Rows) -> Spanned:
-        device = self.device if has_float64(self.device) else "cpu"  # float32 cannot hold a time
-        return Spanned(*(torch.tensor(part, dtype=torch.float64, device=device) for part in rows))
+    def _masked(self, queries: Rows) -> tuple[Tensor, Mask]:
+        start = self._points.last.searchsorted(queries.first)
+        stop = self._points.first.searchsorted(queries.last, side="right")
+        if np.any(stop - start == len(self._y)):
+            raise ValueError("A window overlaps all that it could be compared with. Choose a shorter window.")
+        x = self._y.new_tensor(queries.values)
+        is_missing = x.isnan()
+        run = torch.tensor(np.stack([start, stop]), device=x.device)
+        return x.masked_fill_(is_missing, 0), Mask(run[0], run[1], ~is_missing if is_missing.any() else None)
 
 
 def sample(candidates: np.ndarray, most: int) -> np.ndarray:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_mcde.kernels import Metric
-from torch_mcde.reductions.pairs import Pairs
+from torch_mcde.reductions.pairs import Pairs, Skip
 
 # The channels of the sums: the value, and then either the derivative or the axes of the step.
 VALUE = 0
@@ -55,7 +55,8 @@ class Backend(Protocol):
 
     `sums` and `gradients` visit only the rows in `pairs.share`, counted singly or in blocks as suits the back
     end, so that the results of all shares add up to the whole. The two shifted functions are given only pairs
-    that are not shared and not symmetric, and whose kernel has tails.
+    that are not shared and not symmetric, and whose kernel has tails. Only `shifted_steps` and `nearest` are
+    given a `Mask`.
     """
 
     def float32_radius(self, pairs: Pairs) -> float:
@@ -87,5 +88,5 @@ class Backend(Protocol):
         For symmetric pairs only the total of the two counts.
         """
 
-    def nearest(self, x: Tensor, y: Tensor, k: int, metric: Metric, skip: Tensor | None) -> Tensor:
+    def nearest(self, x: Tensor, y: Tensor, k: int, metric: Metric, skip: Skip) -> Tensor:
         """Return the `(M, k)` indices of each row's nearest columns, the nearest first, leaving out `skip`."""

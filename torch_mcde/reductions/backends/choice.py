@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_mcde.kernels import RadialKernel
 from torch_mcde.reductions.backends.base import Backend
 from torch_mcde.reductions.backends.locks import IMPORT_LOCK
+from torch_mcde.reductions.pairs import Mask, Skip
 
 BackendName = Literal["auto", "keops", "torch", "numba"]
 
@@ -28,10 +29,10 @@ NUMBA_MAX_EUCLIDEAN_DIM = 128  # above this a matrix product is quicker
 KEOPS_MAX_EUCLIDEAN_DIM = 64  # above this a row outgrows the registers of a GPU's thread, and products take over
 
 
-def choose(name: str, x: Tensor, y: Tensor, kernel: RadialKernel) -> Backend:
+def choose(name: str, x: Tensor, y: Tensor, kernel: RadialKernel, skip: Skip = None) -> Backend:
     """Return the back end for the pairs of `x` and `y`, or raise if the one named cannot run there."""
     if name == "auto":
-        return _automatic(x, y, kernel)
+        return _automatic(x, y, kernel, skip)
     if name not in MODULES:
         raise ValueError(f'backend must be "auto" or one of {list(MODULES)}, not {name!r}.')
     if name == "keops":
@@ -55,12 +56,12 @@ def prefers_numba(x: Tensor, y: Tensor, kernel: RadialKernel) -> bool:
     return len(y) >= NUMBA_MIN_POINTS and n_pairs >= NUMBA_MIN_PAIRS
 
 
-def _automatic(x: Tensor, y: Tensor, kernel: RadialKernel) -> Backend:
+def _automatic(x: Tensor, y: Tensor, kernel: RadialKernel, skip: Skip) -> Backend:
     if y.device.type != "cpu":
         if kernel.metric.is_euclidean and y.shape[1] > KEOPS_MAX_EUCLIDEAN_DIM:
             return _load("torch")
         return _for_gpu(y.device.type)
-    if prefers_numba(x, y, kernel):
+    if prefers_numba(x, y, kernel) and not isinstance(skip, Mask):
         return _load("numba")
     return _load("torch")
 

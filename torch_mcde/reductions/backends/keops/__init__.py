@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_mcde.kernels import Formula, Metric
 from torch_mcde.reductions.backends.base import FLOAT32_RADIUS_OF_DIFFERENCES, ShiftedSums, sum_channels
 from torch_mcde.reductions.backends.keops.runtime import COLUMNS, ROWS, lazy, reduce
-from torch_mcde.reductions.pairs import NO_SKIP, Pairs, skipped_rdist
+from torch_mcde.reductions.pairs import NO_SKIP, Mask, Pairs, Skip, known_of, skipped_rdist
 
 MAX_FLOAT32_POINTS = 2**24  # indices travel as floats, which are exact up to here
 MIN_CHUNKED_DIM = 99  # from here on KeOps may take a distance in chunks, if a formula has it only once
@@ -42,7 +42,7 @@ def shifted_steps(pairs: Pairs) -> ShiftedSums:
     difference, rdist = _distances(pairs.x, pairs.y, kernel.metric, pairs.skip)
     value, _ = kernel.profile.evaluate(kernel.profile_argument(rdist), _log_factor(pairs, shift))
     terms = value.concat(-difference * value)
-    return ShiftedSums(reduce(terms, "sum", COLUMNS, pairs.x, key=("steps", kernel)), shift)
+    return ShiftedSums(reduce(terms, "sum", COLUMNS, pairs.x, key=("steps", kernel, _form_of(pairs.skip))), shift)
 
 
 def gradients(pairs: Pairs, factor: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
@@ -64,9 +64,9 @@ def gradients(pairs: Pairs, factor: Tensor, shift: Tensor) -> tuple[Tensor, Tens
     return grad_x, grad_y
 
 
-def nearest(x: Tensor, y: Tensor, k: int, metric: Metric, skip: Tensor | None) -> Tensor:
+def nearest(x: Tensor, y: Tensor, k: int, metric: Metric, skip: Skip) -> Tensor:
     _, rdist = _distances(x, y, metric, skip)
-    return reduce(rdist, "argKmin", COLUMNS, x, key=metric.p, K=k).long()
+    return reduce(rdist, "argKmin", COLUMNS, x, key=(metric.p, _form_of(skip)), K=k).long()
 
 
 def _sums(pairs: Pairs, shift: Tensor, with_derivative: bool) -> Tensor:
@@ -84,19 +84,20 @@ def _max_log_terms(pairs: Pairs) -> Tensor:
     kernel = pairs.kernel
     _, rdist = _distances(pairs.x, pairs.y, kernel.metric, pairs.skip)
     log_terms = lazy(pairs.log_w, COLUMNS) - kernel.profile_argument(rdist) * kernel.profile.rate
-    return reduce(log_terms, "max", COLUMNS, pairs.x, key=kernel).squeeze(1)
+    return reduce(log_terms, "max", COLUMNS, pairs.x, key=(kernel, _form_of(pairs.skip))).squeeze(1)
 
 
 def _log_factor(pairs: Pairs, shift: Tensor) -> Formula:
     return lazy(pairs.log_w, COLUMNS) - lazy(shift, ROWS)
 
 
-def _distances(x: Tensor, y: Tensor, metric: Metric, skip: Tensor | None) -> tuple[Formula, Formula]:
+def _distances(x: Tensor, y: Tensor, metric: Metric, skip: Skip) -> tuple[Formula, Formula]:
     """Return the differences, and the reduced distances with the skipped pairs put far away."""
     if len(y) > MAX_FLOAT32_POINTS and y.dtype == torch.float32:
         raise ValueError("KeOps counts in floats: above 2**24 points it needs float64 data.")
     difference = lazy(x, ROWS) - lazy(y, COLUMNS)
-    rdist = _reduced_distance(difference, metric)
+    known = known_of(skip)
+    rdist = _reduced_distance(difference if known is None else difference * lazy(known.to(x.dtype), ROWS), metric)
     return difference, rdist + _is_skipped(x, y, skip) * skipped_rdist(x.dtype)
 
 
@@ -108,8 +109,16 @@ def _reduced_distance(difference: Formula, metric: Metric) -> Formula:
     return difference.abs().max(-1)
 
 
-def _is_skipped(x: Tensor, y: Tensor, skip: Tensor | None) -> Formula:
+def _is_skipped(x: Tensor, y: Tensor, skip: Skip) -> Formula:
     """Return 1 where a row skips a column, and 0 elsewhere. The formula is the same without `skip`."""
+    column = lazy(torch.arange(len(y), dtype=y.dtype, device=y.device), COLUMNS)
+    if isinstance(skip, Mask):
+        start, stop = (lazy(bound.to(x.dtype), ROWS) for bound in (skip.start, skip.stop))
+        return (column - start).step() - (column - stop).step()
     skipped_column = torch.full_like(x[:, 0], NO_SKIP) if skip is None else skip.to(x.dtype)
-    column = torch.arange(len(y), dtype=y.dtype, device=y.device)
-    return 1.0 - (lazy(skipped_column, ROWS) - lazy(column, COLUMNS)).abs().sign()
+    return 1.0 - (lazy(skipped_column, ROWS) - column).abs().sign()
+
+
+def _form_of(skip: Skip) -> tuple[bool, bool]:
+    """Return what tells the formulas of `_distances` apart."""
+    return isinstance(skip, Mask), known_of(skip) is None

@@ -22,7 +22,7 @@ from torch_mcde.reductions.backends import torch_tiles
 from torch_mcde.reductions.backends.base import FLOAT32_RADIUS_OF_DIFFERENCES, ShiftedSums, step_channels, sum_channels
 from torch_mcde.reductions.backends.numba_simd.run import run_pass
 from torch_mcde.reductions.backends.numba_simd.variant import Job
-from torch_mcde.reductions.pairs import Pairs
+from torch_mcde.reductions.pairs import Pairs, Skip, single_columns
 
 MAX_TREE_DIM = 8  # up to here a k-d tree finds neighbours faster than brute force
 
@@ -60,7 +60,8 @@ def gradients(pairs: Pairs, factor: Tensor, shift: Tensor) -> tuple[Tensor, Tens
     return row_totals, -column_totals  # the terms are gradients in x - y
 
 
-def nearest(x: Tensor, y: Tensor, k: int, metric: Metric, skip: Tensor | None) -> Tensor:
+def nearest(x: Tensor, y: Tensor, k: int, metric: Metric, skip: Skip) -> Tensor:
+    skip = single_columns(skip, "The Numba back end")
     if y.shape[1] > MAX_TREE_DIM:
         return torch_tiles.nearest(x, y, k, metric, skip)
     if skip is None:

@@ -14,7 +14,7 @@ import numpy as np
 from llvmlite import binding
 from torch import Tensor
 
-from torch_mcde.reductions.pairs import LOG_ZERO, NO_SKIP, Pairs, skipped_rdist
+from torch_mcde.reductions.pairs import LOG_ZERO, NO_SKIP, Pairs, single_columns, skipped_rdist
 
 BLOCK = 256  # points in a block: the unit of sorting, pruning and threading
 CACHE_LINE_BYTES = 64
@@ -149,7 +149,7 @@ def make_blocks(
         y=_by_spans(columns.points),
         row_fields=row_fields,
         column_fields=column_fields,
-        skip=_skipped_positions(pairs.skip, rows, columns),
+        skip=_skipped_positions(single_columns(pairs.skip, "The Numba back end"), rows, columns),
         skip_mask=skip_mask,
     )
 

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch_mcde.inputs import has_float64
 from torch_mcde.kernels import Metric, RadialKernel
 from torch_mcde.reductions.backends.torch_tiles.tiles import Tile, fill_skipped, tiles
-from torch_mcde.reductions.pairs import Pairs, skipped_rdist
+from torch_mcde.reductions.pairs import Pairs, known_of, skipped_rdist
 from torch_mcde.reductions.products import SQUARED_DISTANCES, GaussianProduct
 
 MAX_DIM_OF_DIFFERENCES = 8  # above this the product pays for any kernel, not only the Gaussian
@@ -46,6 +46,8 @@ def uses_product(pairs: Pairs) -> bool:
     """Say whether the distances of these pairs come from the product."""
     if not (is_euclidean_gaussian(pairs.kernel) or is_wide_euclidean(pairs)):
         return False
+    if needs_mending(pairs) and known_of(pairs.skip) is not None:
+        return False
     if pairs.x.dtype == torch.float32:
         return pairs.kernel.has_tails  # a compact kernel magnifies the error at the edge of its support
     return float(pairs.x.square().sum(1).max()) < MAX_FLOAT64_SQUARE_NORM
@@ -65,16 +67,19 @@ def tiles_with_distances(pairs: Pairs) -> Iterator[tuple[Tile, Tensor]]:
     return _tiles_by_product(pairs)
 
 
-def rdist_by_differences(x: Tensor, y: Tensor, metric: Metric) -> Tensor:
+def rdist_by_differences(x: Tensor, y: Tensor, metric: Metric, known: Tensor | None) -> Tensor:
     """Return the `(M, N)` reduced distances, in which nothing cancels."""
-    if min(len(x), len(y)) < AXIS_LOOP_MIN_SIDE or len(x) * len(y) < AXIS_LOOP_MIN_PAIRS:
+    is_small = min(len(x), len(y)) < AXIS_LOOP_MIN_SIDE or len(x) * len(y) < AXIS_LOOP_MIN_PAIRS
+    if is_small and known is None:
         distance = torch.cdist(x, y, metric.p, compute_mode="donot_use_mm_for_euclid_dist")
         return distance.square_() if metric.power == 2 else distance
 
     rdist = x.new_zeros(len(x), len(y))
     difference = torch.empty_like(rdist)
-    for x_axis, y_axis in zip(x.T[:, :, None], y.T.contiguous(), strict=True):
+    for axis, (x_axis, y_axis) in enumerate(zip(x.T[:, :, None], y.T.contiguous(), strict=True)):
         torch.sub(x_axis, y_axis, out=difference)
+        if known is not None:
+            difference.mul_(known[:, axis, None])
         if metric.p == 2:
             rdist.addcmul_(difference, difference)
         elif metric.p == 1:
@@ -100,12 +105,13 @@ def in_batches(rows: Tensor, columns: Tensor, dim: int) -> Iterator[tuple[Tensor
 
 
 def _tile_by_differences(pairs: Pairs, tile: Tile) -> Tensor:
-    rdist = rdist_by_differences(pairs.x[tile.rows], pairs.y[tile.columns], pairs.kernel.metric)
+    known = known_of(pairs.skip, tile.rows)
+    rdist = rdist_by_differences(pairs.x[tile.rows], pairs.y[tile.columns], pairs.kernel.metric, known)
     return _without_skipped(rdist, pairs, tile)
 
 
 def _tiles_by_product(pairs: Pairs) -> Iterator[tuple[Tile, Tensor]]:
-    product = GaussianProduct.of(pairs.x, pairs.y, SQUARED_DISTANCES)
+    product = GaussianProduct.of(pairs.x, pairs.y, SQUARED_DISTANCES, known_of(pairs.skip))
     for tile in tiles(pairs):
         yield tile, _tile_by_product(product, pairs, tile)
 

@@ -7,6 +7,8 @@ from torch import Tensor
 
 from torch_mcde.kernels import Metric
 from torch_mcde.reductions.backends.torch_tiles.distances import rdist_by_differences
+from torch_mcde.reductions.backends.torch_tiles.tiles import fill_columns
+from torch_mcde.reductions.pairs import Skip, known_of
 from torch_mcde.reductions.products import SQUARED_DISTANCES, GaussianProduct
 
 MIN_RELATIVE_RDIST = 1e-9  # a neighbour this near, relative to |x|², is lost in the product's rounding
@@ -17,7 +19,7 @@ NEAREST_MIN_ROWS = 16
 NEAREST_MAX_ROWS = 512
 
 
-def nearest(x: Tensor, y: Tensor, k: int, metric: Metric, skip: Tensor | None) -> Tensor:
+def nearest(x: Tensor, y: Tensor, k: int, metric: Metric, skip: Skip) -> Tensor:
     by_product = metric.is_euclidean and x.dtype == torch.float64
     indices, last_rdist = _brute_force_neighbours(x, y, k, metric, skip, by_product)
     if by_product:  # take differences where the product has cancelled
@@ -30,7 +32,7 @@ def nearest(x: Tensor, y: Tensor, k: int, metric: Metric, skip: Tensor | None) -
 
 
 def _brute_force_neighbours(
-    x: Tensor, y: Tensor, k: int, metric: Metric, skip: Tensor | None, by_product: bool
+    x: Tensor, y: Tensor, k: int, metric: Metric, skip: Skip, by_product: bool
 ) -> tuple[Tensor, Tensor]:
     """Return the `(M, k)` neighbours, and the reduced distance to the last of them.
 
@@ -38,13 +40,16 @@ def _brute_force_neighbours(
     """
     indices = torch.empty(len(x), k, dtype=torch.int64, device=x.device)
     last_rdist = x.new_empty(len(x))
-    product = GaussianProduct.of(x, y, SQUARED_DISTANCES) if by_product else None
+    product = GaussianProduct.of(x, y, SQUARED_DISTANCES, known_of(skip)) if by_product else None
     height = max(NEAREST_MIN_ROWS, min(NEAREST_MAX_ROWS, NEAREST_PAIRS // len(y)))
     for start in range(0, len(x), height):
         rows = slice(start, start + height)
-        rdist = rdist_by_differences(x[rows], y, metric) if product is None else product.part(rows).relative()
+        if product is None:
+            rdist = rdist_by_differences(x[rows], y, metric, known_of(skip, rows))
+        else:
+            rdist = product.part(rows).relative()
         if skip is not None:
-            rdist.scatter_(1, skip[rows, None], math.inf)
+            fill_columns(rdist, skip[rows], 0, math.inf)
         smallest, indices[rows] = _smallest(rdist, k)
         last_rdist[rows] = smallest[:, -1]
     return indices, last_rdist

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_mcde.reductions.pairs import Pairs
+from torch_mcde.reductions.pairs import Mask, Pairs
 
 CPU_TILE_SIDE = 512  # a tile stays in the cache
 GPU_TILE_SIDE = 4096
@@ -38,7 +38,19 @@ def fill_skipped(values: Tensor, pairs: Pairs, tile: Tile, fill: float) -> None:
         if tile.rows == tile.columns:
             values.fill_diagonal_(fill)
     elif pairs.skip is not None:
-        # A row whose skipped column is in another tile writes a value back unchanged.
-        column = pairs.skip[tile.rows, None] - tile.columns.start
-        clamped = column.clamp(0, values.shape[1] - 1)
+        fill_columns(values, pairs.skip[tile.rows], tile.columns.start, fill)
+
+
+def fill_columns(values: Tensor, skip: Tensor | Mask, first_column: int, fill: float) -> None:
+    """Do the same for the `skip` of just these rows, and values that begin at `first_column`."""
+    width = values.shape[1]
+    if isinstance(skip, Mask):  # rows that follow each other skip a narrow band, as a rule
+        left = max(int(skip.start.min()) - first_column, 0)
+        right = min(int(skip.stop.max()) - first_column, width)
+        if left < right:
+            columns = torch.arange(left, right, device=values.device) + first_column
+            values[:, left:right].masked_fill_((skip.start[:, None] <= columns) & (columns < skip.stop[:, None]), fill)
+    else:  # a row whose skipped column is in another tile writes a value back unchanged
+        column = skip[:, None] - first_column
+        clamped = column.clamp(0, width - 1)
         values.scatter_(1, clamped, torch.where(column == clamped, fill, values.gather(1, clamped)))
