@@ -1,5 +1,9 @@
-"""Least-squares regressions of each column on all others, kept where they predict it well."""
+"""Least-squares regressions of each column on all others, kept where they predict it well.
 
+`precision_matrix` and `known_residuals` serve tables and series alike. The rest is the choice that suits a table.
+"""
+
+import math
 from typing import NamedTuple
 
 import torch
@@ -11,6 +15,22 @@ TIGHT = 0.5  # of a column's deviation: its standard error, if the others predic
 ROWS_PER_COLUMN = 10  # with fewer, a regression finds relations in noise
 RIDGE = 1e-3  # of each variance, so that an exact relation still has a standard error
 LEAST_INFLUENCE = 1.0  # in standard errors for each deviation; a gap in a column with less cannot break the relation
+
+
+def precision_matrix(centred: Tensor, ridge: float, correction: int = 0) -> Tensor:
+    """Return the inverse covariance of ``(N, C)`` centred rows, which holds all their ridge regressions.
+
+    Column k, divided by its k-th entry, maps a row to the residual of its k-th value on the others.
+    """
+    covariance = centred.T @ centred / (len(centred) - correction)
+    covariance.diagonal().add_(ridge)
+    return torch.linalg.inv(covariance)
+
+
+def known_residuals(z: Tensor, gaps: Tensor, weights: Tensor, offsets: Tensor, needs: Tensor) -> Tensor:
+    """Return the ``(M, K)`` residuals of ``(M, C)`` filled rows, with NaN for those that need one of the row's gaps."""
+    is_unknown = gaps.to(z.dtype) @ needs.to(z.dtype) > 0
+    return (z @ weights - offsets).masked_fill(is_unknown, math.nan)
 
 
 class Regressions(NamedTuple):
@@ -35,11 +55,9 @@ class Regressions(NamedTuple):
         return Regressions(*to_float64(packed).split([count, count, count, 1]))
 
     def residuals(self, z: Tensor, gaps: Tensor) -> Tensor:
-        """Return the ``(M, K)`` residuals of ``(M, C)`` rows, with 0 for those that need one of the row's gaps."""
-        residuals = z @ self.weights - self.offsets
-        is_unknown = gaps.to(z.dtype) @ self.needs > 0
-        has_overflowed = residuals.isnan()  # such a row is far out by any score
-        return residuals.masked_fill(is_unknown | has_overflowed, 0)
+        """Return the `known_residuals`, with 0 for the others. A row whose residual overflows is far out anyway."""
+        residuals = known_residuals(z, gaps, self.weights, self.offsets, self.needs)
+        return residuals.masked_fill(residuals.isnan(), 0)
 
     def largest_residuals(self, z: Tensor, gaps: Tensor) -> Tensor:
         """Return the ``(M,)`` largest absolute `residuals`."""
@@ -67,9 +85,7 @@ def regress(z: Tensor, columns: list[int]) -> Fit | None:
     deviations, means = torch.std_mean(rows[:, varying], dim=0, correction=0)
     scaled = (rows[:, varying] - means) / deviations
 
-    correlations = scaled.T @ scaled / len(rows)
-    correlations.diagonal().add_(RIDGE)
-    precision = torch.linalg.inv(correlations)
+    precision = precision_matrix(scaled, RIDGE)
     errors = precision.diagonal().rsqrt()
     is_tight = errors < TIGHT
     if not bool(is_tight.any()):

@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 
+from torch_mcde.outliers.scores.regressions import known_residuals, precision_matrix
 from torch_mcde.outliers.series.statistics import spread
 
 _READINGS_PER_COLUMN = 20  # with fewer, a regression flatters the readings that it was fitted to
@@ -38,9 +40,9 @@ class Relations:
         if count == 1 or len(x) < _READINGS_PER_COLUMN * count:
             return Relations(np.empty(0, np.int64), np.empty((count, 0)), np.empty(0))
 
-        precision = np.linalg.inv(np.cov(x, rowvar=False) + _RIDGE * np.eye(count))
-        weights = precision / precision.diagonal()
         centred = x - x.mean(0)
+        precision = precision_matrix(torch.from_numpy(centred), _RIDGE, correction=1).numpy()
+        weights = precision / precision.diagonal()
         spreads = spread(centred @ weights)
         columns = np.flatnonzero(spreads < _MOST_MISMATCH * spread(centred))
         weights = weights[:, columns] / np.maximum(spreads[columns], _LEAST_MISMATCH)
@@ -48,6 +50,6 @@ class Relations:
 
     def mismatches(self, deviations: np.ndarray) -> np.ndarray:
         """Return the `(N, K)` residuals. One is NaN where a column that it needs is missing."""
-        is_missing = np.isnan(deviations)
-        mismatches = np.where(is_missing, 0, deviations) @ self.weights - self.offsets
-        return np.where(is_missing @ (np.abs(self.weights) > _LEAST_WEIGHT), np.nan, mismatches)
+        x, weights, offsets = (torch.from_numpy(part) for part in (deviations, self.weights, self.offsets))
+        gaps = x.isnan()
+        return known_residuals(x.masked_fill(gaps, 0), gaps, weights, offsets, weights.abs() > _LEAST_WEIGHT).numpy()
