@@ -38,7 +38,7 @@ def _in_bandwidths(points: Tensor, log_h: Tensor) -> Tensor:
 
 
 def _narrowed(points: Tensor, dtype: torch.dtype) -> Tensor:
-    return points.to(dtype).clamp(-FLOAT32_COORDINATE_LIMIT, FLOAT32_COORDINATE_LIMIT)
+    return points.to(dtype, copy=True).clamp_(-FLOAT32_COORDINATE_LIMIT, FLOAT32_COORDINATE_LIMIT)
 
 
 @dataclass(frozen=True)

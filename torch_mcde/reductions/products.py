@@ -18,7 +18,7 @@ TF32_DROPPED_BITS = 13  # of float32's 23 bits of mantissa
 
 def norm_terms(points: Tensor, scale: float = 1.0) -> Tensor:
     """Return `-scale |p|² / 2`, the part of a `GaussianProduct` that each point settles alone."""
-    return (points * points).sum(-1) * (-scale / 2)
+    return (points * points).sum(1) * (-scale / 2)
 
 
 class GaussianProduct(NamedTuple):
@@ -37,33 +37,35 @@ class GaussianProduct(NamedTuple):
     x_terms: Tensor  # (M,)
     y_terms: Tensor  # (N,)
     scale: float
+    known: Tensor | None  # `Mask.known`. Each row then needs other norms of `y`, which take a second product.
 
     @staticmethod
     def of(x: Tensor, y: Tensor, scale: float = 1.0, known: Tensor | None = None) -> "GaussianProduct":
-        """Prepare the product. With `Mask.known`, each row needs other norms of `y`, so those join the product."""
         x_terms = norm_terms(x, scale)
-        if known is None:
-            return GaussianProduct(x, y, x_terms, x_terms if x is y else norm_terms(y, scale), scale)
-        wide_x = torch.cat([x, known.to(x.dtype)], 1)
-        wide_y = torch.cat([y, norm_terms(y[:, :, None])], 1)
-        return GaussianProduct(wide_x, wide_y, x_terms, y.new_zeros(len(y)), scale)
+        if known is not None:
+            return GaussianProduct(x, y, x_terms, y.new_zeros(len(y)), scale, known.to(x.dtype))
+        return GaussianProduct(x, y, x_terms, x_terms if x is y else norm_terms(y, scale), scale, None)
 
     def weighted(self, log_w: Tensor) -> "GaussianProduct":
         """Add `(N,)` log weights to the columns."""
         return self._replace(y_terms=self.y_terms + log_w)
 
     def part(self, rows: slice, columns: slice = slice(None)) -> "GaussianProduct":
-        return GaussianProduct(self.x[rows], self.y[columns], self.x_terms[rows], self.y_terms[columns], self.scale)
+        x, y, x_terms, y_terms, scale, known = self
+        known = None if known is None else known[rows]
+        return GaussianProduct(x[rows], y[columns], x_terms[rows], y_terms[columns], scale, known)
 
     def relative(self) -> Tensor:
         """Return the matrix without `x_terms`, which change neither the order in a row nor its softmax."""
-        return addmm(self.y_terms, self.x, self.y.T, self.scale)
+        terms = addmm(self.y_terms, self.x, self.y.T, self.scale)
+        return terms if self.known is None else addmm(terms, self.known, self.y.square().T, -self.scale / 2)
 
     def matrix(self) -> Tensor:
         return self.relative().add_(self.x_terms[:, None])
 
     def factors(self, offset: float = 0.0) -> tuple[Tensor, Tensor]:
         """Append the terms to the points, so that `left @ right.T` is the matrix plus `offset`, in a single pass."""
+        assert self.known is None
         x_terms = self.x_terms[:, None] + offset
         y_terms = self.y_terms[:, None]
         left = torch.cat([self.x * self.scale, x_terms, torch.ones_like(x_terms)], 1)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_mcde.inputs import has_float64
-from torch_mcde.reductions import Mask, Reducer
+from torch_mcde.reductions import Mask, Reducer, ScaledPoints
 
 BANDWIDTH = 0.2  # of the median distance between stored points
 _DISTANCE_SAMPLE = 256
@@ -28,8 +28,9 @@ class Store:
 
     def __init__(self, points: Rows, device: torch.device) -> None:
         self._points = points
-        self._y = torch.tensor(points.values, dtype=torch.float64, device=device if has_float64(device) else "cpu")
+        self._y = torch.as_tensor(points.values, dtype=torch.float64, device=device if has_float64(device) else "cpu")
         self._reducer = Reducer()
+        self._scaled = ScaledPoints()
 
     def bandwidth(self) -> float:
         sample = self._y[:: math.ceil(len(self._y) / _DISTANCE_SAMPLE)]
@@ -38,8 +39,8 @@ class Store:
     def expected(self, queries: Rows, bandwidth: float) -> np.ndarray:
         """Return where the chain expects to step from each query, onto the points that do not overlap it."""
         x, mask = self._masked(queries)
-        y = self._y
-        steps, _ = self._reducer.mean_shift(x, y, y.new_tensor(bandwidth).log(), y.new_zeros(len(y)), mask)
+        log_h = x.new_tensor(bandwidth).log()
+        steps, _ = self._reducer.mean_shift(x, self._y, log_h, x.new_zeros(len(self._y)), mask, self._scaled)
         return steps.add_(x).cpu().numpy()
 
     def nearest(self, queries: Rows) -> np.ndarray:

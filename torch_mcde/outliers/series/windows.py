@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
+from numpy.lib.stride_tricks import sliding_window_view
 
 from torch_mcde.outliers.series.baseline import Deviations
 from torch_mcde.outliers.series.store import Rows, Store, least_odd, sample
@@ -87,7 +88,7 @@ class Slots:
 
 def cut(values: np.ndarray, starts: np.ndarray, window: int) -> np.ndarray:
     """Return the `(N, window * C)` windows of `(slots, C)` values."""
-    return values[starts[:, None] + np.arange(window)].reshape(len(starts), -1)
+    return sliding_window_view(values.ravel(), window * values.shape[1])[starts * values.shape[1]]
 
 
 def _interpolated(column: np.ndarray) -> np.ndarray:
@@ -163,21 +164,18 @@ class WindowView:
         """Score evenly spaced windows, and give each reading the mean of those that hold it."""
         chain = _WindowChain(slots, self.store(engine), self.bandwidth, self.usual_known, engine.codec)
         starts = slots.grid.window_starts(self.window, self.stride)
-        counts = np.zeros((slots.grid.size, 1))
-        scores = np.zeros_like(counts)
-        squares = np.zeros_like(slots.values)
+        totals = np.zeros((slots.grid.size, 2 + slots.values.shape[1]))  # the windows' count, scores and squares
         expected = np.zeros_like(slots.values)
         for batch in slots.batches(starts):
             step = chain.step(batch)
-            lengths = _root_mean_square(step.squares)[:, None] / self.unit
+            terms = np.column_stack([np.ones(len(batch)), _root_mean_square(step.squares) / self.unit, step.squares])
             for offset in range(self.window):
-                counts[batch + offset] += 1
-                scores[batch + offset] += lengths
-                squares[batch + offset] += step.squares
+                totals[batch + offset] += terms
                 expected[batch + offset] += step.expected[:, offset]
 
         own = slots.grid.slots
-        return Stretches((scores / counts)[own, 0], (squares / counts)[own], (expected / counts)[own])
+        counts = totals[own, :1]
+        return Stretches(totals[own, 1] / counts[:, 0], totals[own, 2:] / counts, expected[own] / counts)
 
     def times_alike(self, slots: Slots, engine: Engine) -> np.ndarray:
         """Return `(T,)`, the time at each reading's place in the stored window that is nearest to the one around it."""

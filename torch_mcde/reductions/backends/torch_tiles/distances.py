@@ -50,7 +50,8 @@ def uses_product(pairs: Pairs) -> bool:
         return False
     if pairs.x.dtype == torch.float32:
         return pairs.kernel.has_tails  # a compact kernel magnifies the error at the edge of its support
-    return float(pairs.x.square().sum(1).max()) < MAX_FLOAT64_SQUARE_NORM
+    # Little cancels if either side is near the origin.
+    return any(float(side.square().sum(1).max()) < MAX_FLOAT64_SQUARE_NORM for side in (pairs.x, pairs.y))
 
 
 def needs_mending(pairs: Pairs) -> bool:
