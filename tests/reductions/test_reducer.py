@@ -1,7 +1,9 @@
 """Every back end against brute force in float64."""
 
+import numpy as np
 import pytest
 import torch
+from scipy.spatial.distance import pdist
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests import reference
@@ -113,3 +115,15 @@ def test_mean_shift_steps_to_the_weighted_mean(backend, kernel, device):
     steps, log_sums = reducer.mean_shift(x, y, x.new_tensor(0.7).log(), log_w, skip)
     torch.testing.assert_close(steps, log_terms.softmax(1) @ y - x)
     torch.testing.assert_close(log_sums, log_terms.logsumexp(1))
+
+
+@pytest.mark.parametrize(("metric", "name"), [("euclidean", "euclidean"), ("manhattan", "cityblock")])
+@pytest.mark.parametrize(("least", "method"), [(0.0, "lower"), (1.0, "midpoint")])
+def test_the_median_distance_is_that_between_unequal_rows(metric, name, least, method, device):
+    sample = points(40, device)
+    sample[20:] = sample[0]
+    distances = pdist(sample.cpu(), name)
+    reducer = Reducer(RadialKernel(metric_name=metric))
+    wanted = np.quantile(distances[distances > least], 0.5, method=method)
+    assert reducer.median_distance(sample, least=least, method=method) == pytest.approx(wanted)
+    assert reducer.median_distance(sample[20:], least=least) == least
