@@ -68,7 +68,7 @@ def tiles_with_distances(pairs: Pairs) -> Iterator[tuple[Tile, Tensor]]:
     return _tiles_by_product(pairs)
 
 
-def rdist_by_differences(x: Tensor, y: Tensor, metric: Metric, known: Tensor | None) -> Tensor:
+def rdist_by_differences(x: Tensor, y: Tensor, metric: Metric, known: Tensor | None = None) -> Tensor:
     """Return the `(M, N)` reduced distances, in which nothing cancels."""
     is_small = min(len(x), len(y)) < AXIS_LOOP_MIN_SIDE or len(x) * len(y) < AXIS_LOOP_MIN_PAIRS
     if is_small and known is None:
