@@ -13,8 +13,7 @@ A kernel sum goes down this list:
 Beside it:
 
 - `products`: the Gaussian kernel as a matrix product, which the user's TF32 or bfloat16 setting does not reach.
-- `dense`: the same sum in standard operators, for `torch.export` and for the next two.
-- `small`: the short cut for a sum of few pairs.
+- `dense`: the same sum in standard operators, for `torch.export` and for sums of few pairs.
 - `prepared`: Gaussian sums for a few queries at a time, with the points' side of the work done beforehand.
 - `grouped`: Gaussian sums over many groups of points, each in a frame of its own.
 - `blockwise`: higher derivatives, one block of rows at a time.
@@ -24,7 +23,6 @@ The kernels' formulas, and the terms `rdist` and `t`, are in `torch_mcde.kernels
 """
 
 from torch_mcde.reductions.backends.choice import BackendName
-from torch_mcde.reductions.dense import dense_log_terms
 from torch_mcde.reductions.distributed import shared
 from torch_mcde.reductions.grouped import Groups, Tiles
 from torch_mcde.reductions.pairs import Mask, ScaledPoints
@@ -44,7 +42,6 @@ __all__ = [
     "Reducer",
     "ScaledPoints",
     "Tiles",
-    "dense_log_terms",
     "matmul",
     "radius_of_product",
     "shared",

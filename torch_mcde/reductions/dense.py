@@ -1,7 +1,7 @@
 """The kernel sum in standard operators on an `M x N` matrix.
 
 Autograd differentiates it to any order, and ONNX Runtime has all its operators in float32 and float64. It serves
-small sums, exported programs, and the blocks from which higher derivatives are made.
+exported programs, the blocks of higher derivatives, and small sums, which end before a back end has set up its pass.
 
 Where a kernel has a cusp at distance zero, its derivatives there are taken to be zero.
 """
@@ -14,13 +14,14 @@ import torch
 from torch import Tensor
 
 from torch_mcde.kernels import CosineProfile, Metric, RadialKernel
+from torch_mcde.reductions.pairs import COORDINATE_LIMIT_POWER
 from torch_mcde.reductions.products import SQUARED_DISTANCES, GaussianProduct
 
 MAX_DIM_OF_DIFFERENCES = 8  # above this the product `|x|² + |y|² - 2 x·y` pays for any kernel
 MAX_SQUARE_NORM = 1e6  # within it, the product in float64 gives distances to 1e-4 and their squares to 1e-9
 PRODUCT_ROUNDING = 16  # a bound on the product's error, in units of `eps |x|²`
 AXES_AT_ONCE = 16  # differences take this many `M x N` matrices at a time
-COORDINATE_LIMIT_POWER = 0.22  # of a dtype's largest number: even the square of a reduced distance stays finite
+MAX_SMALL_ELEMENTS = 2**17  # of the pairs, times the dimension where distances come from differences
 
 
 def dense_log_terms(
@@ -56,6 +57,31 @@ def dense_log_sum(
 ) -> Tensor:
     """Return `log Σ_j w_j K(‖(x_i - y_j) / h‖)` for each row of `dense_log_terms`."""
     return log_row_sums(dense_log_terms(x, y, log_h, log_w, kernel, skip))
+
+
+def small_log_sum(
+    x: Tensor | None, y: Tensor, log_h: Tensor, log_w: Tensor, skip: Tensor | None, kernel: RadialKernel
+) -> Tensor | None:
+    """Return `Reducer.log_sum`, or `None` if the sum is large or needs a back end's care. It reads one value."""
+    by_product = product_pays(y, kernel)
+    elements = len(y if x is None else x) * (len(y) if by_product else y.numel())
+    if elements > MAX_SMALL_ELEMENTS:
+        return None
+
+    bandwidth = log_h.exp()
+    scaled_y = y / bandwidth
+    scaled_x = None if x is None else x / bandwidth
+    if not _is_moderate(scaled_x, scaled_y, log_h):
+        return None
+    return log_row_sums(log_terms(scaled_x, scaled_y, log_w, skip, kernel, by_product))
+
+
+def _is_moderate(scaled_x: Tensor | None, scaled_y: Tensor, log_h: Tensor) -> bool:
+    """Say whether everything is finite, and the points are near enough to the origin for a product."""
+    points = [scaled_y] if scaled_x is None else [scaled_x, scaled_y]
+    norms = [torch.linalg.vector_norm(part.detach(), dim=1) for part in points]
+    largest = torch.cat([*norms, log_h.detach().reshape(-1)]).abs().max()
+    return float(largest) < MAX_SQUARE_NORM**0.5
 
 
 def dense_mean_shift(

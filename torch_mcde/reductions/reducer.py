@@ -12,11 +12,10 @@ from torch_mcde.kernels import RadialKernel
 from torch_mcde.reductions import stable
 from torch_mcde.reductions.autograd import log_sum_on_backend
 from torch_mcde.reductions.backends.choice import choose, prefers_numba
-from torch_mcde.reductions.dense import dense_log_sum, dense_mean_shift, dense_nearest
+from torch_mcde.reductions.dense import dense_log_sum, dense_mean_shift, dense_nearest, small_log_sum
 from torch_mcde.reductions.distributed import own_share, sum_over_ranks
 from torch_mcde.reductions.pairs import Pairs, ScaledPoints, Skip, single_columns
 from torch_mcde.reductions.passes import Memo, Passes, Terms
-from torch_mcde.reductions.small import small_log_sum
 
 
 @dataclass(frozen=True)

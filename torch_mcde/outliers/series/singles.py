@@ -19,7 +19,7 @@ FARTHEST_SHARE = 0.003  # and those farthest from the usual, since a few repeats
 _READINGS_AT_A_TIME = 2**15
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class SingleView:
     """The stored readings of one series. A reading's score is the length of the chain's step from it.
 
@@ -55,15 +55,7 @@ class SingleView:
         kept = np.ones(len(points), bool)
         if not novelty:
             kept = least_odd(lengths, SUSPECT_SHARE) & least_odd(np.linalg.norm(points, axis=1), FARTHEST_SHARE)
-        usual = float(np.median(lengths))
-        return SingleView(
-            relations=relations,
-            points=points[kept],
-            seconds=seconds[kept],
-            reach=reach,
-            bandwidth=bandwidth,
-            usual=usual,
-        )
+        return SingleView(relations, points[kept], seconds[kept], reach, bandwidth, usual=float(np.median(lengths)))
 
     def assess(self, deviations: Deviations, device: torch.device) -> tuple[np.ndarray, np.ndarray]:
         """Return the `(T,)` lengths of the steps beyond the usual one, and their `(T, C)` squares by column."""

@@ -29,24 +29,23 @@ class Store:
     def __init__(self, points: Rows, device: torch.device) -> None:
         self._points = points
         self._y = torch.as_tensor(points.values, dtype=torch.float64, device=device if has_float64(device) else "cpu")
-        self._reducer = Reducer()
         self._scaled = ScaledPoints()
 
     def bandwidth(self) -> float:
         sample = self._y[:: math.ceil(len(self._y) / _DISTANCE_SAMPLE)]
-        return BANDWIDTH * self._reducer.median_distance(sample, least=_LEAST_DISTANCE, method="midpoint")
+        return BANDWIDTH * Reducer().median_distance(sample, least=_LEAST_DISTANCE, method="midpoint")
 
     def expected(self, queries: Rows, bandwidth: float) -> np.ndarray:
         """Return where the chain expects to step from each query, onto the points that do not overlap it."""
         x, mask = self._masked(queries)
         log_h = x.new_tensor(bandwidth).log()
-        steps, _ = self._reducer.mean_shift(x, self._y, log_h, x.new_zeros(len(self._y)), mask, self._scaled)
+        steps, _ = Reducer().mean_shift(x, self._y, log_h, x.new_zeros(len(self._y)), mask, self._scaled)
         return steps.add_(x).cpu().numpy()
 
     def nearest(self, queries: Rows) -> np.ndarray:
         """Return the index of each query's nearest point that does not overlap it."""
         x, mask = self._masked(queries)
-        return self._reducer.nearest(x, self._y, 1, mask)[:, 0].cpu().numpy()
+        return Reducer().nearest(x, self._y, 1, mask)[:, 0].cpu().numpy()
 
     def _masked(self, queries: Rows) -> tuple[Tensor, Mask]:
         start = self._points.last.searchsorted(queries.first)

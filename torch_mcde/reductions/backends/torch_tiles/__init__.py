@@ -3,13 +3,13 @@
 This file has the sums, `backward` their gradients, `steps` the mean shift and `neighbours` the nearest points.
 They stand on:
 
-- `gaussian`: a shorter way to the most common sum.
 - `terms`: from a tile's distances to its terms.
 - `distances`: by a product or by differences, and the mending of the pairs for which a product cancels.
 - `tiles`: the tiles, and the pairs that they skip.
 """
 
 import math
+from collections.abc import Iterator
 
 from torch import Tensor
 
@@ -27,16 +27,18 @@ from torch_mcde.reductions.backends.torch_tiles.distances import (
     tiles_with_distances,
     uses_product,
 )
-from torch_mcde.reductions.backends.torch_tiles.gaussian import gaussian_sums
 from torch_mcde.reductions.backends.torch_tiles.neighbours import nearest
 from torch_mcde.reductions.backends.torch_tiles.steps import shifted_steps
-from torch_mcde.reductions.backends.torch_tiles.terms import evaluate, online_softmax
+from torch_mcde.reductions.backends.torch_tiles.terms import LOG2_E, evaluate, online_softmax
+from torch_mcde.reductions.backends.torch_tiles.tiles import Tile, fill_skipped
+from torch_mcde.reductions.backends.torch_tiles.tiles import tiles as tiles_of
 from torch_mcde.reductions.pairs import Pairs, headroom
-from torch_mcde.reductions.products import matmul
+from torch_mcde.reductions.products import GaussianProduct, matmul
 
 __all__ = ["float32_radius", "gradients", "nearest", "shift_is_cheap", "shifted_steps", "shifted_sums", "sums"]
 
 FLOAT32_RADIUS_OF_PRODUCT = 30.0  # in many dimensions it grows to twice the norm of a standard normal point
+MIN_BASE_2_EXPONENT = -100  # about 1e-30; subnormal numbers would be slow
 MIN_DIM_OF_CHEAP_SHIFT = 128  # from here on the distances cost far more than the search for the largest term
 
 
@@ -57,24 +59,39 @@ def shift_is_cheap(pairs: Pairs) -> bool:
 
 
 def sums(pairs: Pairs, with_derivative: bool) -> Tensor:
-    kernel = pairs.kernel
-    if is_euclidean_gaussian(kernel) and uses_product(pairs):
-        return gaussian_sums(pairs, with_derivative)
-
+    in_base_2 = is_euclidean_gaussian(pairs.kernel) and uses_product(pairs)
+    tiles_with_terms = _gaussian_terms if in_base_2 else _terms
     weights = pairs.log_w.exp()  # they come in last, so that a tile can serve its mirror image
     totals = pairs.x.new_zeros(sum_channels(with_derivative), len(pairs.x))
-    for (rows, columns, mirrored), rdist in tiles_with_distances(pairs):
+    for (rows, columns, mirrored), channels in tiles_with_terms(pairs, with_derivative):
+        for total, terms in zip(totals, channels, strict=True):
+            total[rows].add_(matmul(terms, weights[columns]))
+            if mirrored:
+                total[columns].add_(matmul(terms.T, weights[rows]))
+    if in_base_2 and with_derivative:  # t dK/dt = K log K, and the exponent was (log K + headroom) log2(e)
+        totals[DERIVATIVE] = totals[DERIVATIVE] / LOG2_E - headroom(pairs.kernel) * totals[VALUE]
+    return totals.T
+
+
+def _terms(pairs: Pairs, with_derivative: bool) -> Iterator[tuple[Tile, list[Tensor]]]:
+    kernel = pairs.kernel
+    for tile, rdist in tiles_with_distances(pairs):
         t = kernel.profile_argument(rdist)
         value, slope = evaluate(kernel, t, t.new_full((), headroom(kernel)))
-        channels = [value]
-        if with_derivative:
-            channels.append(slope * t)
+        yield tile, [value, slope * t] if with_derivative else [value]
 
-        for total, terms in zip(totals, channels, strict=True):
-            total[rows] += matmul(terms, weights[columns])
-            if mirrored:
-                total[columns] += matmul(terms.T, weights[rows])
-    return totals.T
+
+def _gaussian_terms(pairs: Pairs, with_derivative: bool) -> Iterator[tuple[Tile, list[Tensor]]]:
+    """The common case in three steps a tile: a product that gives `log2 K`, a clamp, and `exp2`."""
+    log_factor = headroom(pairs.kernel)
+    left, right = GaussianProduct.of(pairs.x, pairs.y).factors(log_factor)
+    left.mul_(LOG2_E)
+    for tile in tiles_of(pairs):
+        exponent = matmul(left[tile.rows], right[tile.columns].T)
+        fill_skipped(exponent, pairs, tile, MIN_BASE_2_EXPONENT)
+        exponent.clamp_(MIN_BASE_2_EXPONENT, log_factor * LOG2_E)
+        value = exponent.exp2() if with_derivative else exponent.exp2_()
+        yield tile, [value, exponent.mul_(value)] if with_derivative else [value]
 
 
 def shifted_sums(pairs: Pairs, with_derivative: bool) -> ShiftedSums:

@@ -15,10 +15,10 @@ from torch import Tensor
 from torch_mcde.inputs import has_float64
 from torch_mcde.kernels import Metric, RadialKernel
 from torch_mcde.reductions.backends.torch_tiles.tiles import Tile, fill_skipped, tiles
+from torch_mcde.reductions.dense import MAX_DIM_OF_DIFFERENCES
 from torch_mcde.reductions.pairs import Pairs, known_of, skipped_rdist
 from torch_mcde.reductions.products import SQUARED_DISTANCES, GaussianProduct
 
-MAX_DIM_OF_DIFFERENCES = 8  # above this the product pays for any kernel, not only the Gaussian
 MAX_FLOAT64_SQUARE_NORM = 1e7
 
 # A float32 product gives d with an error of about 1e-7 |x|² / d. A pair is near if that is above 2e-5.
@@ -65,7 +65,8 @@ def tiles_with_distances(pairs: Pairs) -> Iterator[tuple[Tile, Tensor]]:
         return ((tile, _tile_by_differences(pairs, tile)) for tile in tiles(pairs))
     if needs_mending(pairs):
         return _tiles_by_mended_product(pairs)
-    return _tiles_by_product(pairs)
+    product = GaussianProduct.of(pairs.x, pairs.y, SQUARED_DISTANCES, known_of(pairs.skip))
+    return ((tile, _tile_by_product(product, pairs, tile)) for tile in tiles(pairs))
 
 
 def rdist_by_differences(x: Tensor, y: Tensor, metric: Metric, known: Tensor | None = None) -> Tensor:
@@ -109,12 +110,6 @@ def _tile_by_differences(pairs: Pairs, tile: Tile) -> Tensor:
     known = known_of(pairs.skip, tile.rows)
     rdist = rdist_by_differences(pairs.x[tile.rows], pairs.y[tile.columns], pairs.kernel.metric, known)
     return _without_skipped(rdist, pairs, tile)
-
-
-def _tiles_by_product(pairs: Pairs) -> Iterator[tuple[Tile, Tensor]]:
-    product = GaussianProduct.of(pairs.x, pairs.y, SQUARED_DISTANCES, known_of(pairs.skip))
-    for tile in tiles(pairs):
-        yield tile, _tile_by_product(product, pairs, tile)
 
 
 def _tiles_by_mended_product(pairs: Pairs) -> Iterator[tuple[Tile, Tensor]]:

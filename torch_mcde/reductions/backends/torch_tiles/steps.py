@@ -14,32 +14,26 @@ MIN_RELATIVE_STEP = 0.01  # of |x|: a shorter step loses two digits as the diffe
 
 
 def shifted_steps(pairs: Pairs) -> ShiftedSums:
-    if not uses_product(pairs):
-        return _by_differences(pairs)
-    result = _by_product(pairs)
-    if needs_mending(pairs):
+    by_product = uses_product(pairs)
+    result = _steps(pairs, by_product)
+    if by_product and needs_mending(pairs):
         _redo_short_steps(pairs, result)
     return result
 
 
-def _by_product(pairs: Pairs) -> ShiftedSums:
+def _steps(pairs: Pairs, by_product: bool) -> ShiftedSums:
     sums, shift = ShiftedSums.of_no_terms(pairs, step_channels(pairs))
     for tile, _, values, rescale in online_softmax(pairs, shift):
         totals = sums[tile.rows].mul_(rescale)
         totals[:, VALUE].add_(values.sum(1))
-        totals[:, STEP].add_(matmul(values, pairs.y[tile.columns]))
-    sums[:, STEP].addcmul_(sums[:, VALUE, None], pairs.x, value=-1)
-    return ShiftedSums(sums, shift)
-
-
-def _by_differences(pairs: Pairs) -> ShiftedSums:
-    sums, shift = ShiftedSums.of_no_terms(pairs, step_channels(pairs))
-    for tile, _, values, rescale in online_softmax(pairs, shift):
-        totals = sums[tile.rows].mul_(rescale)
-        totals[:, VALUE].add_(values.sum(1))
-        for axis, total in enumerate(totals[:, STEP].T):
-            difference = pairs.y[tile.columns, axis] - pairs.x[tile.rows, axis, None]
-            total.add_(difference.mul_(values).sum(1))
+        if by_product:
+            totals[:, STEP].add_(matmul(values, pairs.y[tile.columns]))
+        else:
+            for axis, total in enumerate(totals[:, STEP].T):
+                difference = pairs.y[tile.columns, axis] - pairs.x[tile.rows, axis, None]
+                total.add_(difference.mul_(values).sum(1))
+    if by_product:
+        sums[:, STEP].addcmul_(sums[:, VALUE, None], pairs.x, value=-1)
     return ShiftedSums(sums, shift)
 
 
@@ -52,7 +46,7 @@ def _redo_short_steps(pairs: Pairs, result: ShiftedSums) -> None:
     if has_float64(pairs.x.device):
         result.replace_rows(rows, shifted_steps(short.to(torch.float64)))
     else:
-        result.replace_rows(rows, _by_differences(short))
+        result.replace_rows(rows, _steps(short, by_product=False))
 
 
 def _norms(vectors: Tensor) -> Tensor:
