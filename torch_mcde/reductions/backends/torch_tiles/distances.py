@@ -8,18 +8,17 @@ All other distances come from the differences `x - y`.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_mcde.inputs import has_float64
 from torch_mcde.kernels import Metric, RadialKernel
-from torch_mcde.reductions.backends.torch_tiles.products import addmm
 from torch_mcde.reductions.backends.torch_tiles.tiles import Tile, fill_skipped, tiles
-from torch_mcde.reductions.pairs import Pairs, skipped_rdist
+from torch_mcde.reductions.dense import MAX_DIM_OF_DIFFERENCES
+from torch_mcde.reductions.pairs import Pairs, known_of, skipped_rdist
+from torch_mcde.reductions.products import SQUARED_DISTANCES, GaussianProduct
 
-MAX_DIM_OF_DIFFERENCES = 8  # above this the product pays for any kernel, not only the Gaussian
 MAX_FLOAT64_SQUARE_NORM = 1e7
 
 # A float32 product gives d with an error of about 1e-7 |x|² / d. A pair is near if that is above 2e-5.
@@ -35,18 +34,6 @@ AXIS_LOOP_MIN_SIDE = 16
 AXIS_LOOP_MIN_PAIRS = 2**15
 
 
-class _WithNorms(NamedTuple):
-    points: Tensor
-    square_norms: Tensor
-
-    @staticmethod
-    def of(points: Tensor) -> "_WithNorms":
-        return _WithNorms(points, points.square().sum(1))
-
-    def part(self, rows: slice) -> "_WithNorms":
-        return _WithNorms(self.points[rows], self.square_norms[rows])
-
-
 def is_euclidean_gaussian(kernel: RadialKernel) -> bool:
     return kernel.kernel_name == "gaussian" and kernel.metric.is_euclidean
 
@@ -59,9 +46,12 @@ def uses_product(pairs: Pairs) -> bool:
     """Say whether the distances of these pairs come from the product."""
     if not (is_euclidean_gaussian(pairs.kernel) or is_wide_euclidean(pairs)):
         return False
+    if needs_mending(pairs) and known_of(pairs.skip) is not None:
+        return False
     if pairs.x.dtype == torch.float32:
         return pairs.kernel.has_tails  # a compact kernel magnifies the error at the edge of its support
-    return float(pairs.x.square().sum(1).max()) < MAX_FLOAT64_SQUARE_NORM
+    # Little cancels if either side is near the origin.
+    return any(float(side.square().sum(1).max()) < MAX_FLOAT64_SQUARE_NORM for side in (pairs.x, pairs.y))
 
 
 def needs_mending(pairs: Pairs) -> bool:
@@ -75,19 +65,23 @@ def tiles_with_distances(pairs: Pairs) -> Iterator[tuple[Tile, Tensor]]:
         return ((tile, _tile_by_differences(pairs, tile)) for tile in tiles(pairs))
     if needs_mending(pairs):
         return _tiles_by_mended_product(pairs)
-    return _tiles_by_product(pairs)
+    product = GaussianProduct.of(pairs.x, pairs.y, SQUARED_DISTANCES, known_of(pairs.skip))
+    return ((tile, _tile_by_product(product, pairs, tile)) for tile in tiles(pairs))
 
 
-def rdist_by_differences(x: Tensor, y: Tensor, metric: Metric) -> Tensor:
+def rdist_by_differences(x: Tensor, y: Tensor, metric: Metric, known: Tensor | None = None) -> Tensor:
     """Return the `(M, N)` reduced distances, in which nothing cancels."""
-    if min(len(x), len(y)) < AXIS_LOOP_MIN_SIDE or len(x) * len(y) < AXIS_LOOP_MIN_PAIRS:
+    is_small = min(len(x), len(y)) < AXIS_LOOP_MIN_SIDE or len(x) * len(y) < AXIS_LOOP_MIN_PAIRS
+    if is_small and known is None:
         distance = torch.cdist(x, y, metric.p, compute_mode="donot_use_mm_for_euclid_dist")
         return distance.square_() if metric.power == 2 else distance
 
     rdist = x.new_zeros(len(x), len(y))
     difference = torch.empty_like(rdist)
-    for x_axis, y_axis in zip(x.T[:, :, None], y.T.contiguous(), strict=True):
+    for axis, (x_axis, y_axis) in enumerate(zip(x.T[:, :, None], y.T.contiguous(), strict=True)):
         torch.sub(x_axis, y_axis, out=difference)
+        if known is not None:
+            difference.mul_(known[:, axis, None])
         if metric.p == 2:
             rdist.addcmul_(difference, difference)
         elif metric.p == 1:
@@ -113,29 +107,22 @@ def in_batches(rows: Tensor, columns: Tensor, dim: int) -> Iterator[tuple[Tensor
 
 
 def _tile_by_differences(pairs: Pairs, tile: Tile) -> Tensor:
-    rdist = rdist_by_differences(pairs.x[tile.rows], pairs.y[tile.columns], pairs.kernel.metric)
+    known = known_of(pairs.skip, tile.rows)
+    rdist = rdist_by_differences(pairs.x[tile.rows], pairs.y[tile.columns], pairs.kernel.metric, known)
     return _without_skipped(rdist, pairs, tile)
 
 
-def _tiles_by_product(pairs: Pairs) -> Iterator[tuple[Tile, Tensor]]:
-    x = _WithNorms.of(pairs.x)
-    y = _WithNorms.of(pairs.y)
-    for tile in tiles(pairs):
-        rdist = _rdist_by_product(x.part(tile.rows), y.part(tile.columns))
-        yield tile, _without_skipped(rdist, pairs, tile)
-
-
 def _tiles_by_mended_product(pairs: Pairs) -> Iterator[tuple[Tile, Tensor]]:
-    x = _WithNorms.of(pairs.x)
-    y = _WithNorms.of(pairs.y)
-    near_ratio = (NEAR_DISTANCE_PER_SQUARE_NORM * x.square_norms.sqrt()).clamp(MIN_NEAR_RATIO, MAX_NEAR_RATIO)
-    near_rdist = near_ratio.square() * x.square_norms
+    product = GaussianProduct.of(pairs.x, pairs.y, SQUARED_DISTANCES)
+    square_norms = product.x_terms
+    near_ratio = (NEAR_DISTANCE_PER_SQUARE_NORM * square_norms.sqrt()).clamp(MIN_NEAR_RATIO, MAX_NEAR_RATIO)
+    near_rdist = near_ratio.square() * square_norms
 
     crowded_rows = None  # rows with many near pairs in one tile are likely to have as many in the next
     for tile in tiles(pairs):
         if tile.rows != crowded_rows:
-            rdist = _rdist_by_product(x.part(tile.rows), y.part(tile.columns))
-            rows, columns = near_pairs(_without_skipped(rdist, pairs, tile), near_rdist[tile.rows])
+            rdist = _tile_by_product(product, pairs, tile)
+            rows, columns = near_pairs(rdist, near_rdist[tile.rows])
             if len(rows) <= MAX_NEAR_SHARE * rdist.numel():
                 _mend(rdist, pairs.x[tile.rows], pairs.y[tile.columns], rows, columns)
                 yield tile, rdist
@@ -153,14 +140,12 @@ def _mend(rdist: Tensor, x: Tensor, y: Tensor, near_rows: Tensor, near_columns: 
 def _crowded_tile(pairs: Pairs, tile: Tile) -> Tensor:
     if not has_float64(pairs.x.device):
         return _tile_by_differences(pairs, tile)
-    x = _WithNorms.of(pairs.x[tile.rows].double())
-    y = _WithNorms.of(pairs.y[tile.columns].double())
-    return _without_skipped(_rdist_by_product(x, y).float(), pairs, tile)
+    product = GaussianProduct.of(pairs.x[tile.rows].double(), pairs.y[tile.columns].double(), SQUARED_DISTANCES)
+    return _without_skipped(product.matrix().clamp_min_(0).float(), pairs, tile)
 
 
-def _rdist_by_product(x: _WithNorms, y: _WithNorms) -> Tensor:
-    rdist = addmm(y.square_norms, x.points, y.points.T, alpha=-2)
-    return rdist.add_(x.square_norms[:, None]).clamp_min_(0)
+def _tile_by_product(product: GaussianProduct, pairs: Pairs, tile: Tile) -> Tensor:
+    return _without_skipped(product.part(tile.rows, tile.columns).matrix().clamp_min_(0), pairs, tile)
 
 
 def _without_skipped(rdist: Tensor, pairs: Pairs, tile: Tile) -> Tensor:
