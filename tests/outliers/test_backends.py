@@ -65,9 +65,9 @@ def test_a_window_that_overlaps_all_stored_ones_is_refused():
 @pytest.mark.parametrize("backend", ["torch", "numba", "keops"])
 def test_patches_get_the_maps_of_brute_force(choices):
     images = (0.2 * torch.randn(6, 4, 5, 3)).half().float()  # the fit keeps them in float16
-    scorer = PatchScorer()
-    scorer.fit(enumerate(images[1:]), novelty=True, max_patches=None)
-    maps = [scorer(images[0]), *scorer.fitted_maps()]
+    scorer = PatchScorer(novelty=True)
+    scorer.fit(enumerate(images[1:]), max_patches=None)
+    maps = [scorer.map_of(images[0]), *scorer.fitted_maps()]
     assert choices
 
     patches = images.flatten(1, 2).double().numpy()
