@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from torch_mcde.outliers.series.scorer import SeriesScorer
     from torch_mcde.state import NotFittedError
 
+__version__ = "0.2.0"  # pyproject.toml reads it from here
+
 __all__ = [
     "AdaptiveDensity",
     "ChainClusters",
