@@ -16,11 +16,8 @@
 """
 
 from torch_mcde.density.adaptive import AdaptiveDensity
-from torch_mcde.density.averaging import follow_averaged_models
 from torch_mcde.density.clusters import ChainClusters
 from torch_mcde.density.fitted import FittedDensity
 from torch_mcde.density.module import MCDEDensity
 
 __all__ = ["AdaptiveDensity", "ChainClusters", "FittedDensity", "MCDEDensity"]
-
-follow_averaged_models()

@@ -1,7 +1,7 @@
 """`MCDEDensity`: the estimator as an ``nn.Module``."""
 
 import math
-from typing import Literal, Self, get_args
+from typing import Any, Literal, Self, get_args
 
 import torch
 from torch import Tensor, nn
@@ -15,6 +15,7 @@ from torch_mcde.core.interpolation import INTERPOLATIONS, InterpolationName
 from torch_mcde.core.mixture import Mixture
 from torch_mcde.core.preprocessing import PreprocessName
 from torch_mcde.density import compiled
+from torch_mcde.density.averaging import prepare_averaged_model
 from torch_mcde.density.coordinate_buffers import Preprocess
 from torch_mcde.density.distribution import DensityDistribution
 from torch_mcde.density.fitting import fit_density
@@ -130,6 +131,10 @@ class MCDEDensity(TrackedDensity):
         if self.is_fitted:
             text += f", points={tuple(self.points.shape)}"
         return text
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        super().__setstate__(attributes)
+        prepare_averaged_model()
 
     # Fitting
 
