@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torch_mcde.inputs import outside_inference_mode
+from torch_mcde.inputs.torch_compat import custom_op
 from torch_mcde.state import Stored
 
 # Gives `log_prob` of rows, or without any `nll`, from the rows, the points and then each parameter.
@@ -69,7 +70,7 @@ def check_own_points(in_graph: Tensor | None, own: Tensor) -> None:
         raise NotImplementedError("A compiled graph can neither train nor replace these points. Run it eagerly.")
 
 
-@torch.library.custom_op("torch_mcde::density", mutates_args=(), tags=(torch.Tag.cudagraph_unsafe,))
+@custom_op("torch_mcde::density")
 def _evaluate(
     key: Tensor, points: Tensor | None, variables: list[Tensor], wanted: list[bool], n_parameters: int
 ) -> tuple[Tensor, Tensor]:
@@ -99,7 +100,7 @@ def _shapes_of_result(
     return result, torch.empty_like(key)
 
 
-@torch.library.custom_op("torch_mcde::density_backward", mutates_args=(), tags=(torch.Tag.cudagraph_unsafe,))
+@custom_op("torch_mcde::density_backward")
 def _gradients(receipt: Tensor, grad: Tensor, templates: list[Tensor]) -> list[Tensor]:
     """Return the gradient of each variable. The ``templates`` tell their shapes to a compiler."""
     result, leaves = _calls[int(receipt)]

@@ -8,6 +8,7 @@ from torch_mcde.core.categories import Categories
 from torch_mcde.core.coordinates import Coordinates
 from torch_mcde.core.normal_scores import NormalScores
 from torch_mcde.inputs import unwrapped
+from torch_mcde.inputs.torch_compat import own_buffers
 from torch_mcde.state import Stored
 
 
@@ -42,7 +43,7 @@ class Preprocess(Stored):
 
     @property
     def tensors(self) -> list[Tensor]:
-        return list(self._buffers.values())  # type: ignore[arg-type]
+        return list(own_buffers(self).values())
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return `Coordinates.to_chain` of ``(M, D)`` rows."""

@@ -26,6 +26,7 @@ from torch_mcde.inputs import (
     outside_transforms,
     unwrapped,
 )
+from torch_mcde.inputs.torch_compat import assert_in_program, own_buffers, own_modules, own_parameters
 from torch_mcde.state import NOT_READY_FOR_EXPORT, Snapshot, version_1
 
 _OPTION_NAMES = tuple(field.name for field in dataclasses.fields(Options))
@@ -76,7 +77,7 @@ class TrackedDensity(Keyed, Questions):
     @property
     def _points(self) -> Tensor:
         """`points`, without the microseconds that a module takes to find a buffer."""
-        return self._buffers["points"]  # type: ignore[return-value]
+        return own_buffers(self)["points"]
 
     # From the tensors to the fitted density
 
@@ -105,9 +106,9 @@ class TrackedDensity(Keyed, Questions):
 
         Every query asks, and the registries are quicker than a module's attributes.
         """
-        buffers = self._buffers
-        frame: Any = self._modules["frame"]
-        parameters = self._parameters
+        buffers = own_buffers(self)
+        frame = own_modules(self)["frame"]
+        parameters = own_parameters(self)
         if "log_bandwidth" not in parameters or "log_sharpness" not in parameters:  # as under a parametrisation
             parameters = {"log_bandwidth": self.log_bandwidth, "log_sharpness": self.log_sharpness}
         center, *setup = frame.tensors
@@ -211,7 +212,7 @@ class TrackedDensity(Keyed, Questions):
             raise RuntimeError(NOT_READY_FOR_EXPORT)
         last = self._view.fitted
         same_parameters = (last.parameter_vector == parameter_vector(self.log_bandwidth, self.log_sharpness)).all()
-        torch._assert_async(same_parameters, NOT_READY_FOR_EXPORT)  # noqa: SLF001 (a program can hold no other check)
+        assert_in_program(same_parameters, NOT_READY_FOR_EXPORT)
         return last
 
     @constant_when_compiled

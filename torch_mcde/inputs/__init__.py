@@ -14,17 +14,14 @@ from torch_mcde.inputs.duplicates import distinct_rows, group_rows
 from torch_mcde.inputs.modes import (
     constant_when_compiled,
     eager,
-    is_batched_by_autograd,
     is_forward_mode,
     is_traced,
-    is_transformed,
     outside_inference_mode,
     outside_transforms,
     refuse_transforms,
     unwrapped,
     values_are_readable,
     without_autocast,
-    without_saved_tensor_hooks,
 )
 from torch_mcde.inputs.precision import has_float64, lower_median, saturating_cast, to_float64, where_float64_is
 from torch_mcde.inputs.queue import Queue
@@ -40,6 +37,7 @@ from torch_mcde.inputs.rows import (
     check_not_dates,
     is_frame,
 )
+from torch_mcde.inputs.torch_compat import is_batched_by_autograd, is_transformed, without_saved_tensor_hooks
 
 __all__ = [
     "MIN_ROWS",

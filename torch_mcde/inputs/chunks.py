@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torch_mcde.inputs.modes import is_forward_mode, is_transformed
+from torch_mcde.inputs.modes import is_forward_mode
+from torch_mcde.inputs.torch_compat import is_transformed
 
 
 def in_chunks(function: Callable[..., Tensor], *rows: Tensor, size: int) -> Tensor:

@@ -7,30 +7,19 @@ from typing import ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
-from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 from torch.autograd import forward_ad
+
+from torch_mcde.inputs.torch_compat import hidden_from_saved_tensor_hooks, is_transformed, without_transforms
 
 P = ParamSpec("P")
 T = TypeVar("T")
-F = TypeVar("F", bound=Callable)
 
-
-def is_transformed() -> bool:
-    """Say whether the caller runs inside a transform of `torch.func`, such as `grad` or `vmap`."""
-    return torch._C._are_functorch_transforms_active()  # noqa: SLF001 (it has no public form)
+_PLAIN = torch.empty(0, device="cpu")
 
 
 def is_forward_mode() -> bool:
     """Say whether tensors may carry tangents, as inside ``torch.autograd.forward_ad.dual_level``."""
-    return forward_ad._current_level >= 0  # noqa: SLF001 (it has no public form)
-
-
-def is_batched_by_autograd(grad: Tensor) -> bool:
-    """Say whether a gradient is a batch of them, from `is_grads_batched=True` or `jacobian(vectorize=True)`.
-
-    Those use an older `vmap`, which does not ask an autograd function for its rule.
-    """
-    return torch._C._functorch.is_legacy_batchedtensor(grad)  # noqa: SLF001 (it has no public form)
+    return forward_ad.unpack_dual(_PLAIN).primal is not _PLAIN  # only there is the primal a new view
 
 
 def values_are_readable() -> bool:
@@ -62,13 +51,21 @@ def refuse_transforms(what: str) -> None:
         raise RuntimeError(f"{what} has no gradient, and cannot run inside torch.func. Call it outside the transform.")
 
 
-def constant_when_compiled(function: F) -> F:
+def constant_when_compiled(function: Callable[P, T]) -> Callable[P, T]:
     """Make `torch.compile` call a function of plain values, and take its result as a constant.
 
     This is `torch.compiler.assume_constant_result`, without the seconds that it takes to import the compiler.
     """
-    function._dynamo_marked_constant = True  # type: ignore[attr-defined]  # noqa: SLF001
-    return function
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
+        if torch.compiler.is_dynamo_compiling():
+            from torch_mcde.inputs.constants import call_as_constant
+
+            return call_as_constant(function, *args, **kwargs)
+        return function(*args, **kwargs)
+
+    return wrapper
 
 
 @contextlib.contextmanager
@@ -85,23 +82,12 @@ def outside_inference_mode(grad: bool | None = None) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def without_saved_tensor_hooks() -> Iterator[None]:
-    """Suspend the hooks of `save_on_cpu` or of activation checkpointing, around a graph that is gone at once."""
-    autograd = torch._C._autograd  # noqa: SLF001 (the stack of hooks has no public form)
-    with contextlib.ExitStack() as restore:
-        while hooks := autograd._top_saved_tensors_default_hooks(True):  # noqa: SLF001
-            autograd._pop_saved_tensors_default_hooks()  # noqa: SLF001
-            restore.callback(autograd._push_saved_tensors_default_hooks, *hooks)  # noqa: SLF001
-        yield
-
-
-@contextlib.contextmanager
 def outside_transforms(grad: bool | None = None) -> Iterator[None]:
     """Leave `torch.func` as well, whose tensors could not be kept at all. Only `unwrapped` ones may come along.
 
     What is computed here is cached, and so not repeated. Activation checkpointing must therefore not see it.
     """
-    with temporarily_clear_interpreter_stack(), without_saved_tensor_hooks(), outside_inference_mode(grad):
+    with without_transforms(), hidden_from_saved_tensor_hooks(), outside_inference_mode(grad):
         yield
 
 

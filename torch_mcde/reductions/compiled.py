@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_mcde.inputs.torch_compat import custom_op
 from torch_mcde.kernels import RadialKernel
 from torch_mcde.reductions.autograd import log_sum_on_backend
 from torch_mcde.reductions.passes import Passes, Terms
@@ -48,7 +49,7 @@ class OperatorPasses(Passes):
         return self.kernel.kernel_name, self.kernel.metric_name, self.backend, self.dtype
 
 
-@torch.library.custom_op("torch_mcde::log_sums", mutates_args=(), tags=(torch.Tag.cudagraph_unsafe,))
+@custom_op("torch_mcde::log_sums")
 def log_sums(
     x: Tensor | None,
     y: Tensor,
@@ -67,7 +68,7 @@ def log_sums(
     return [output.contiguous() for output in outputs]
 
 
-@torch.library.custom_op("torch_mcde::gradients", mutates_args=(), tags=(torch.Tag.cudagraph_unsafe,))
+@custom_op("torch_mcde::gradients")
 def gradients(
     x: Tensor | None,
     y: Tensor,

@@ -2,9 +2,12 @@
 
 import math
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 import torch
 from torch import Tensor
+
+from torch_mcde.inputs.torch_compat import counts_writes, write_count
 
 _WATCHED_VALUES = 16
 
@@ -27,14 +30,17 @@ class Snapshot:
     def __init__(self, tensors: Sequence[Tensor], minor: Sequence[Tensor] = ()) -> None:
         self._tensors = [*minor, *tensors]  # while they live, no other tensor can get their identity
         self._marks = _marks(self._tensors)
-        watched = [*tensors, *(tensor for tensor in minor if tensor.is_inference())]
+        watched = [*tensors, *(tensor for tensor in minor if _has_no_counter(tensor))]
         self._views = [view for tensor in watched if tensor.numel() for view in _watched_values(tensor)]
         self._one = tensors[0].new_ones(1)
         self._values = torch.cat([*self._views, self._one])
 
     def counts_no_change(self) -> bool:
-        """Say whether the recorded tensors' own marks are as they were. It reads no values, so tracing allows it."""
-        return self.has_marks_of(self._tensors)
+        """Say whether the recorded tensors' own marks are as they were. Tracing allows this."""
+        if counts_writes():
+            return self.has_marks_of(self._tensors)
+        with ThreadPoolExecutor(1) as thread:  # tracing forbids reading values, but only in its own thread
+            return thread.submit(self.matches, self._tensors).result()
 
     def has_marks_of(self, tensors: Sequence[Tensor]) -> bool:
         """Say whether these are the recorded tensors, the minor ones first, and PyTorch knows of no change to them."""
@@ -54,15 +60,16 @@ class Snapshot:
 
 
 def _marks(tensors: Sequence[Tensor]) -> list[tuple[int, int, int, bool]]:
-    return [
-        (id(x), x.data_ptr(), 0 if x.is_inference() else x._version, x.requires_grad)  # noqa: SLF001 (no public name)
-        for x in tensors
-    ]
+    return [(id(x), x.data_ptr(), write_count(x), x.requires_grad) for x in tensors]
+
+
+def _has_no_counter(tensor: Tensor) -> bool:
+    return tensor.is_inference() or not counts_writes()
 
 
 def _watched_values(tensor: Tensor) -> list[Tensor]:
     """Return vectors that are views, and so follow later writes."""
-    needs_all = tensor.requires_grad or tensor.is_inference()
+    needs_all = tensor.requires_grad or _has_no_counter(tensor)
     if not tensor.is_contiguous():
         rows = torch.atleast_2d(tensor.detach()).flatten(0, -2).unbind()
         return list(rows if needs_all else rows[:1])

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_mcde.inputs import outside_inference_mode
+from torch_mcde.inputs.torch_compat import own_buffers
 from torch_mcde.state.cache import Cached
 from torch_mcde.state.formats import EXTRA_STATE, FORMAT_VERSION, check_version, decode, encode
 from torch_mcde.state.migrations import migrate_pickle, migrate_state_dict
@@ -90,7 +91,7 @@ class Stored(nn.Module):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:  # type: ignore[override]
         # Parameters may come alone. Buffers and options only make sense together with everything else.
-        if any(prefix + name in state_dict for name in (EXTRA_STATE, *self._buffers)):
+        if any(prefix + name in state_dict for name in (EXTRA_STATE, *own_buffers(self))):
             self._prepare_whole_state(state_dict, prefix)
             self.set_extra_state(state_dict[prefix + EXTRA_STATE])
             self._forget_derived()
