@@ -33,7 +33,7 @@ class Verdicts(nn.Module):
 
 
 def in_onnx_runtime(program, q):
-    model = torch.onnx.export(program, verbose=False).model_proto
+    model = torch.onnx.export(program, dynamo=True, verbose=False).model_proto
     session = onnxruntime.InferenceSession(model.SerializeToString())
     return tuple(map(torch.as_tensor, session.run(None, {"q": q.numpy()})))
 
@@ -43,7 +43,7 @@ def test_a_scorer(name):
     related = torch.tensor([[1, 1, 0], [0, 0.2, 0], [0, 0, 1]])
     model = Verdicts(OutlierScorer(alarm_rate=0.1, **SCORERS[name]).fit(torch.randn(80, 3) @ related + 2))
     q = 2 * torch.randn(30, 3) @ related + 2
-    program = torch.export.export(model, (q[:4],), dynamic_shapes=FREE_ROWS)
+    program = torch.export.export(model, (q[:4],), dynamic_shapes=FREE_ROWS, strict=False)
     wanted = model(q)
     assert 0 < wanted[2].sum() < 30
     assert_close(program.module()(q), wanted, rtol=1e-4, atol=1e-4)
@@ -66,7 +66,7 @@ def test_a_scorer_in_strict_mode():
 @pytest.mark.parametrize("options", [{}, {"interpolation": "kde"}])
 def test_a_density_in_onnx_runtime(options):
     density, q = MCDEDensity(**options).fit(torch.randn(80, 3)), torch.randn(30, 3)
-    program = torch.export.export(density, (q[:4],), dynamic_shapes=FREE_ROWS)
+    program = torch.export.export(density, (q[:4],), dynamic_shapes=FREE_ROWS, strict=False)
     assert_close(in_onnx_runtime(program, q), (density(q),), rtol=1e-4, atol=1e-4)
 
 
@@ -79,5 +79,5 @@ def test_a_scorer_that_was_copied_or_changed_asks_for_eval_and_is_then_right(cha
     else:
         operator.attrgetter(changed)(model.scorer).detach().add_(1)
     with pytest.raises(RuntimeError, match="eval"):
-        torch.export.export(model, (x,))
-    assert_close(torch.export.export(model.eval(), (x,)).module()(x + 0.5), model(x + 0.5), rtol=1e-4, atol=1e-4)
+        torch.export.export(model, (x,), strict=False)
+    assert_close(torch.export.export(model.eval(), (x,), strict=False).module()(x + 0.5), model(x + 0.5), rtol=1e-4, atol=1e-4)

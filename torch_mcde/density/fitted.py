@@ -16,7 +16,7 @@ from torch_mcde.density.normalizer import KnownLogZ, NormalizerMemo, compute_nor
 from torch_mcde.density.options import Options
 from torch_mcde.density.point_set import PointSet, parameter_vector
 from torch_mcde.density.probes import measure
-from torch_mcde.inputs import is_traced, is_transformed, outside_transforms, to_float64
+from torch_mcde.inputs import is_exporting, is_traced, is_transformed, outside_transforms, to_float64
 from torch_mcde.kernels import METRICS
 
 
@@ -144,7 +144,7 @@ class FittedDensity:
 
     def log_z(self) -> Tensor:
         """Return ``log Z``, differentiable in whatever this view is."""
-        if torch.compiler.is_exporting():
+        if is_exporting():
             return to_float64(self.normalizer_values()[0])
         tensors = (self.points, self.log_bandwidth, self.log_sharpness)
         trains_points = self.points.requires_grad and torch.is_grad_enabled()

@@ -235,7 +235,7 @@ class MCDEDensity(TrackedDensity):
             >>> round(density.log_prob(0.0).exp().item(), 1)  # 1 / √(2π)
             0.4
         """
-        if torch.compiler.is_compiling() and not torch.compiler.is_exporting():
+        if torch.compiler.is_compiling() and not inputs.is_exporting():
             return self._compiled_log_prob(q)
         self._require_fit()
         if not isinstance(q, Tensor):
@@ -270,7 +270,7 @@ class MCDEDensity(TrackedDensity):
             >>> bool(density.log_bandwidth.grad < 0)  # a wider kernel would be better
             True
         """
-        if torch.compiler.is_compiling() and not torch.compiler.is_exporting() and self._suits_a_graph():
+        if torch.compiler.is_compiling() and not inputs.is_exporting() and self._suits_a_graph():
             return self._in_graph(rows=None)
         return self._eager_nll()
 

@@ -11,7 +11,7 @@ from torch_mcde.core.coordinates import Coordinates
 from torch_mcde.core.interpolation import INTERPOLATIONS, Interpolation, Parameters
 from torch_mcde.density.options import Options
 from torch_mcde.density.projection import Projection
-from torch_mcde.inputs import Queue, group_rows, outside_transforms, to_float64
+from torch_mcde.inputs import Queue, group_rows, is_exporting, outside_transforms, to_float64
 from torch_mcde.kernels import RadialKernel
 from torch_mcde.reductions import Reducer
 
@@ -133,7 +133,7 @@ class PointSet:
     def _derived(self) -> _Derived:
         if self._built is not None:
             return self._built
-        if torch.compiler.is_exporting():  # the steps become part of the program, which cannot sort rows by value
+        if is_exporting():  # the steps become part of the program, which cannot sort rows by value
             self._built = self._derive(*self.coordinates.to_chain(self.points), groups=None)
             return self._built
         with outside_transforms(grad=False):

@@ -21,6 +21,7 @@ from torch_mcde.density.stream import Lag, append_rows, catch_up
 from torch_mcde.inputs import (
     Queue,
     constant_when_compiled,
+    is_exporting,
     is_forward_mode,
     is_transformed,
     outside_transforms,
@@ -88,7 +89,7 @@ class TrackedDensity(Keyed, Questions):
         differentiable in the module's tensors.
         """
         self._require_fit()
-        if torch.compiler.is_exporting():
+        if is_exporting():
             return self._exported_density()
         if is_transformed():
             self._require_function_of_kde("torch.func")

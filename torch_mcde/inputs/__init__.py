@@ -14,6 +14,7 @@ from torch_mcde.inputs.duplicates import distinct_rows, group_rows
 from torch_mcde.inputs.modes import (
     constant_when_compiled,
     eager,
+    is_exporting,
     is_forward_mode,
     is_traced,
     outside_inference_mode,
@@ -62,6 +63,7 @@ __all__ = [
     "has_float64",
     "in_chunks",
     "is_batched_by_autograd",
+    "is_exporting",
     "is_forward_mode",
     "is_frame",
     "is_traced",

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torch_mcde.inputs.modes import is_forward_mode
+from torch_mcde.inputs.modes import is_exporting, is_forward_mode
 from torch_mcde.inputs.torch_compat import is_transformed
 
 
@@ -16,7 +16,7 @@ def in_chunks(function: Callable[..., Tensor], *rows: Tensor, size: int) -> Tens
     A backward pass computes each chunk again, so the graph holds no more than the rows. ``torch.func`` does not
     allow that, and keeps all chunks' graphs.
     """
-    if torch.compiler.is_exporting() or len(rows[0]) <= max(size, 1):
+    if is_exporting() or len(rows[0]) <= max(size, 1):
         return function(*rows)
     chunks = zip(*(tensor.split(max(size, 1)) for tensor in rows), strict=True)
     if not torch.is_grad_enabled() or is_transformed() or is_forward_mode():

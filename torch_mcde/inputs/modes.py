@@ -9,7 +9,13 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torch_mcde.inputs.torch_compat import hidden_from_saved_tensor_hooks, is_transformed, without_transforms
+from torch_mcde.inputs.torch_compat import (
+    HAS_STRICT_EXPORT,
+    hidden_from_saved_tensor_hooks,
+    is_transformed,
+    refuse_strict_export,
+    without_transforms,
+)
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -68,6 +74,19 @@ def constant_when_compiled(function: Callable[P, T]) -> Callable[P, T]:
     return wrapper
 
 
+def is_exporting() -> bool:
+    """Say whether `torch.export` is tracing. An older `torch.compiler.is_exporting` says so of `torch.compile` too."""
+    if HAS_STRICT_EXPORT or not torch.compiler.is_dynamo_compiling():
+        return torch.compiler.is_exporting()
+    return _is_strict_export()
+
+
+@constant_when_compiled
+def _is_strict_export() -> bool:
+    refuse_strict_export()
+    return False
+
+
 @contextlib.contextmanager
 def outside_inference_mode(grad: bool | None = None) -> Iterator[None]:
     """Leave inference mode, whose tensors could not be kept for a later backward pass.
@@ -107,7 +126,7 @@ def eager(method: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(method)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
-        if torch.compiler.is_exporting() or is_transformed():
+        if is_exporting() or is_transformed():
             return method(*args, **kwargs)
         if torch.compiler.is_compiling():
             return torch.compiler.disable(run)(*args, **kwargs)

@@ -35,6 +35,8 @@ _cudagraph_unsafe = _find("Tag.cudagraph_unsafe")  # since PyTorch 2.8
 _version = _find("Tensor._version")
 _has_registries = all(_find(name, nn.Module()) is not None for name in ("_buffers", "_parameters", "_modules"))
 
+HAS_STRICT_EXPORT = torch.__version__ >= "2.13"  # this string compares as a version
+
 
 # torch.func
 
@@ -177,6 +179,17 @@ def ignore_in_ddp(module: nn.Module, names: list[str]) -> None:
 
 
 # torch.compile and torch.export
+
+
+def refuse_strict_export() -> None:
+    """Raise if the compiler is tracing for ``torch.export``. It is for a PyTorch without `HAS_STRICT_EXPORT`."""
+    current_trace = _find("_dynamo.symbolic_convert.InstructionTranslator.current_tx")  # imports the compiler
+    is_export = torch.compiler.is_exporting() if current_trace is None else current_trace().export
+    if is_export:
+        raise RuntimeError(
+            f"torch.export with strict=True needs PyTorch 2.13 or later for this module (this is {torch.__version__}). "
+            "Pass strict=False."
+        )
 
 
 def assert_in_program(condition: Tensor, message: str) -> None:

@@ -3,10 +3,9 @@
 from collections.abc import Callable, Sequence
 from typing import Generic, TypeVar
 
-import torch
 from torch import Tensor
 
-from torch_mcde.inputs import constant_when_compiled, outside_transforms
+from torch_mcde.inputs import constant_when_compiled, is_exporting, outside_transforms
 from torch_mcde.state.snapshot import Snapshot
 
 T = TypeVar("T")
@@ -22,7 +21,7 @@ class Cached(Generic[T]):
 
     def get(self, build: Callable[[], T], tensors: Sequence[Tensor], options: object = None) -> T:
         """Return what ``build`` makes of these tensors and options."""
-        if torch.compiler.is_exporting():
+        if is_exporting():
             if self._entry is None or self._entry[2] != options or not self._counts_no_change():
                 raise RuntimeError(NOT_READY_FOR_EXPORT)
             return self._entry[0]

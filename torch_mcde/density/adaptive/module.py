@@ -207,7 +207,7 @@ class AdaptiveDensity(compiled.Keyed, Questions):
         inputs.check_finite_in_any_mode(log_bandwidth, "log_bandwidth")
         log_scale = to_float64(log_bandwidth).clone()  # a copy outlives an optimiser's step
         mixture = Mixture(families, log_scale, Reducer(RadialKernel(), self.backend, self.points.dtype))
-        if self.points.requires_grad or (not torch.compiler.is_exporting() and inputs.is_traced(self.points)):
+        if self.points.requires_grad or (not inputs.is_exporting() and inputs.is_traced(self.points)):
             return mixture.with_points(self.points)
         return mixture
 
@@ -249,7 +249,7 @@ class AdaptiveDensity(compiled.Keyed, Questions):
 
     def _is_in_graph(self) -> bool:
         """An unfitted module raises in eager mode, and only that has a gradient in the points."""
-        is_compiling = torch.compiler.is_compiling() and not torch.compiler.is_exporting()
+        is_compiling = torch.compiler.is_compiling() and not inputs.is_exporting()
         return is_compiling and self.is_fitted and not self.points.requires_grad
 
     def _evaluate(self, rows: Tensor | None, points: Tensor | None, log_bandwidth: Tensor) -> Tensor:
