@@ -78,6 +78,7 @@ def _to_onnx(detector: LatentAnomalyDetector, example: Tensor) -> Any:
             input_names=[_INPUT],
             output_names=list(_OUTPUTS),
             dynamic_shapes=({0: torch.export.Dim("N")},),
+            dynamo=True,
             verbose=False,
         )
 

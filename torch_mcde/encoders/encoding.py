@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_mcde.encoders.autoencoders import Autoencoder, Denoising
-from torch_mcde.inputs import without_autocast
+from torch_mcde.inputs import is_exporting, without_autocast
 
 Rows = Tensor | dict[str, Tensor]  # `(N, ...)`, or several such inputs that a frozen module takes by keyword
 
@@ -57,7 +57,7 @@ def check_finite(x: Rows) -> None:
     for part in _inputs(x):
         if part.layout != torch.strided:
             raise ValueError("The rows are sparse. Make them dense first, with to_dense().")
-        if not torch.compiler.is_exporting() and not part.isfinite().all():
+        if not is_exporting() and not part.isfinite().all():
             raise ValueError(f"The rows hold NaN or infinite values, as {part.dtype}.")
 
 
@@ -114,7 +114,7 @@ def _at_least_float32(x: Tensor) -> Tensor:
 
 
 def _check_output(values: Tensor) -> None:
-    if not torch.compiler.is_exporting() and not values.isfinite().all():
+    if not is_exporting() and not values.isfinite().all():
         raise ValueError("The encoder gives NaN or infinite values. Try a lower learning_rate.")
 
 

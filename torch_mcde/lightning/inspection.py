@@ -15,6 +15,7 @@ from torch_mcde.encoders.backbones import (
     as_float_images,
 )
 from torch_mcde.encoders.pretrained import Identity
+from torch_mcde.inputs import is_exporting
 from torch_mcde.lightning.images import image_key
 from torch_mcde.lightning.scoring import Scores
 from torch_mcde.outliers.patches import MaxPatches, PatchScorer, image_score
@@ -99,7 +100,7 @@ class ImageScoring:
     alarm_rate: float
 
     def new_rows(self, x: Any) -> Scores:
-        if torch.compiler.is_exporting():
+        if is_exporting():
             raise NotImplementedError("A detector with a backbone cannot be exported.")
         scorer = self.inspection.scorer
         maps = [self.inspection.map_of(image) for image in self.read(x)]

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mcde.inputs import check_share
+from torch_mcde.inputs import check_share, is_exporting
 
 _TIE_WIDTH = 16  # scores within this many roundings of each other are equal
 DETACHED_SHARE = 0.05  # a larger group is a mode of the data, however far out it lies
@@ -101,7 +101,7 @@ class Calibration:
     def _count_at_least(self, scores: Tensor) -> Tensor:
         """Return for each score the number of reference scores that are at least as high."""
         ranked = self._ranked.to(scores.dtype)
-        if torch.compiler.is_exporting():
+        if is_exporting():
             return len(self) - _count_below(ranked, scores)
         if bool(scores.isnan().any()):
             raise ValueError("scores must not hold NaN.")

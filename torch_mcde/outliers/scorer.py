@@ -389,7 +389,7 @@ class OutlierScorer(Stored):
     def _score_rows(self, rows: Tensor, progress: bool = False) -> Tensor:
         assert self._score is not None
         batches: Sequence[Tensor] = [rows]  # an exported program leaves the number of rows open
-        if not torch.compiler.is_exporting():
+        if not inputs.is_exporting():
             if not len(rows):
                 return rows.new_empty(0)
             batches = rows.split(max(1, VALUES_AT_A_TIME // rows.shape[1]))
@@ -428,7 +428,7 @@ class OutlierScorer(Stored):
     def _follow_density(self) -> None:
         if not self.is_fitted:
             raise NotFittedError.of(self)
-        if torch.compiler.is_exporting():
+        if inputs.is_exporting():
             self._check_settled()
             return
         inputs.refuse_transforms("An OutlierScorer")

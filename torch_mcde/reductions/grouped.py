@@ -18,7 +18,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torch_mcde.inputs import in_chunks, values_are_readable
+from torch_mcde.inputs import in_chunks, is_exporting, values_are_readable
 from torch_mcde.reductions.backends.torch_tiles.products import may_be_rounded
 from torch_mcde.reductions.reducer import Reducer
 
@@ -96,7 +96,7 @@ class Groups:
         It has the derivatives of `Reducer.log_sum`, in memory linear in the queries.
         """
         n_groups, dim = self.origins.shape
-        if torch.compiler.is_exporting() or self._is_small(x, factors, reducer):
+        if is_exporting() or self._is_small(x, factors, reducer):
             elements = max(self.log_w.numel(), len(self.y) * dim) if any(factors) else n_groups * dim
             tiled = functools.partial(self._tiled, factors=factors, log_h=log_h, dtype=_product_dtype(x, reducer))
             return in_chunks(tiled, x, size=max(16, TILED_ELEMENTS // elements))
@@ -166,7 +166,7 @@ class Groups:
 
 def _product_dtype(x: Tensor, reducer: Reducer) -> torch.dtype:
     """Return the caller's dtype, unless a product in it could be rounded further."""
-    if torch.compiler.is_exporting() or may_be_rounded(x.new_empty(0, dtype=reducer.dtype)):
+    if is_exporting() or may_be_rounded(x.new_empty(0, dtype=reducer.dtype)):
         return x.dtype
     return reducer.dtype
 

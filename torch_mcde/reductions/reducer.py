@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torch_mcde.inputs import is_transformed
+from torch_mcde.inputs import is_exporting, is_transformed
 from torch_mcde.kernels import RadialKernel
 from torch_mcde.reductions import stable
 from torch_mcde.reductions.autograd import log_sum_on_backend
@@ -69,7 +69,7 @@ class Reducer:
             `(M,)` log sums.
         """
         log_w = log_w.detach()
-        if torch.compiler.is_exporting():
+        if is_exporting():
             return dense_log_sum(x, y, log_h, log_w, self.kernel, skip)
         if x is not None and x.shape[0] == 0:
             return x.sum(1)  # empty, and part of the graph
@@ -103,7 +103,7 @@ class Reducer:
         Returns:
             The `(M, D)` steps, and the `(M,)` log sums.
         """
-        if torch.compiler.is_exporting():
+        if is_exporting():
             return dense_mean_shift(x, y, log_h, log_w, self.kernel, skip)
         if not bool(log_h.isfinite().all()):
             raise ValueError(f"log_bandwidth is not finite ({log_h.tolist()}). Lower the learning rate.")
@@ -126,7 +126,7 @@ class Reducer:
         Returns:
             `(M, k)` indices into `y`, the nearest first.
         """
-        if torch.compiler.is_exporting():
+        if is_exporting():
             return dense_nearest(x, y, k, self.kernel, skip)
         indices = torch.zeros(len(x), k, dtype=torch.int64, device=x.device)
         share = own_share()
