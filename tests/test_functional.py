@@ -11,6 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests import reference
 from tests.samples import cloud
+from tests.versions import free_size
 from torch_mcde.functional import batch_nll, log_density
 
 
@@ -111,7 +112,7 @@ def test_transforms_can_be_compiled(fresh_compiler):
 
 
 def exported(model, inputs, strict=False):
-    sizes = ({0: torch.export.Dim("queries")}, {0: torch.export.Dim("points", min=3)}, None)
+    sizes = ({0: free_size("queries")}, {0: free_size("points", min=3)}, None)
     return torch.export.export(model.eval(), inputs, dynamic_shapes=sizes, strict=strict)
 
 
@@ -142,7 +143,7 @@ def test_export_with_free_sizes(strict, options):
 def test_onnx_with_free_sizes(dim, dtype, options):
     onnxruntime = pytest.importorskip("onnxruntime")
     model = Both(**options)
-    program = torch.onnx.export(exported(model, inputs_of_both(20, dim, dtype)), verbose=False)
+    program = torch.onnx.export(exported(model, inputs_of_both(20, dim, dtype)), dynamo=True, verbose=False)
     session = onnxruntime.InferenceSession(program.model_proto.SerializeToString())
 
     def run(inputs):

@@ -19,6 +19,7 @@ from torch.testing import assert_close
 
 from tests import reference
 from tests.samples import box, cloud
+from tests.versions import STRICT_OR_NOT, free_size
 from torch_mcde import AdaptiveDensity, MCDEDensity, NotFittedError
 
 
@@ -229,17 +230,17 @@ def test_a_full_graph(kind):
     assert_close(*(torch.autograd.grad(result, [q, density.log_bandwidth]) for result in results))
 
 
-@pytest.mark.parametrize("strict", [False, True])
+@pytest.mark.parametrize("strict", STRICT_OR_NOT)
 def test_export_after_loading(kind, strict):
     x = bent(40, torch.float32)
     density = kind()
     density.load_state_dict(kind().fit(x).state_dict())
-    rows = {0: torch.export.Dim("rows")}
+    rows = {0: free_size("rows")}
     program = torch.export.export(density.eval(), (x[:5],), dynamic_shapes=(rows,), strict=strict)
     q = torch.cat([x + 0.1, x[:1] * math.nan])
     found = [program.module()(q)]
     if not strict:
-        session = onnxruntime.InferenceSession(torch.onnx.export(program).model_proto.SerializeToString())
+        session = onnxruntime.InferenceSession(torch.onnx.export(program, dynamo=True).model_proto.SerializeToString())
         found += map(torch.from_numpy, session.run(None, {session.get_inputs()[0].name: q.numpy()}))
     for log_prob in found:
         assert_close(log_prob[:-1], density(q[:-1]), rtol=1e-4, atol=1e-4)

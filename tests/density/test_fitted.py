@@ -139,9 +139,9 @@ def test_an_export_never_takes_the_normaliser_of_another_density(change):
     density = MCDEDensity(bandwidth=0.4, sharpness=2, n_samples=500).fit(x).eval()
     change(density)
     with pytest.raises(RuntimeError, match="eval"):
-        torch.export.export(density, (x,))
+        torch.export.export(density, (x,), strict=False)
     wanted = density(x)
-    assert_close(torch.export.export(density, (x,)).module()(x), wanted)
+    assert_close(torch.export.export(density, (x,), strict=False).module()(x), wanted)
 
 
 def test_a_calibrated_scorer_that_was_saved_out_of_date_still_says_so():

@@ -15,6 +15,7 @@ from torch.testing import assert_close
 
 from tests import reference
 from tests.samples import cloud
+from tests.versions import STRICT_OR_NOT, free_size
 from torch_mcde import MCDEDensity, OutlierScorer
 from torch_mcde.functional import batch_nll
 from torch_mcde.reductions import stable
@@ -131,17 +132,15 @@ def test_scoring_a_few_rows_costs_only_their_own_pairs(interpolation, passes):
     assert sum(passes) <= 3 * 500
 
 
-@pytest.mark.parametrize("strict", [False, True])
+@pytest.mark.parametrize("strict", STRICT_OR_NOT)
 @pytest.mark.parametrize("options", [{}, {"interpolation": "kde", "kernel": "biweight", "bounds": [(-30, None), None]}])
 def test_export(options, strict):
     x = cloud(60, 2, dtype=torch.float32)
     density = MCDEDensity(**options).fit(x)
     density.log_bandwidth.data += 0.2
     with pytest.raises(RuntimeError, match="eval"):
-        torch.export.export(density, (x,)).module()(x)
-    program = torch.export.export(
-        density.eval(), (x[:5],), dynamic_shapes=({0: torch.export.Dim("rows")},), strict=strict
-    )
+        torch.export.export(density, (x,), strict=False).module()(x)
+    program = torch.export.export(density.eval(), (x[:5],), dynamic_shapes=({0: free_size("rows")},), strict=strict)
     assert not (program.module()(x * math.nan) > -math.inf).any()
     torch.export.save(program, file := io.BytesIO())
     assert_close(torch.export.load(io.BytesIO(file.getvalue())).module()(x), density(x), rtol=1e-4, atol=1e-4)

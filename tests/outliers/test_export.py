@@ -9,11 +9,12 @@ import torch
 from torch import nn
 from torch.testing import assert_close
 
+from tests.versions import free_size, needs_strict_export
 from torch_mcde import MCDEDensity, OutlierScorer
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
 
-FREE_ROWS = ({0: torch.export.Dim("rows")},)
+FREE_ROWS = ({0: free_size("rows")},)
 SCORERS = {
     "relations": {},
     "step": {"novelty": True},
@@ -54,6 +55,7 @@ def test_a_scorer(name):
         assert_close(in_onnx_runtime(program, q), wanted, rtol=1e-4, atol=1e-4)
 
 
+@needs_strict_export
 def test_a_scorer_in_strict_mode():
     model, q = (
         Verdicts(OutlierScorer(alarm_rate=0.1).fit(torch.randn(80, 3) + 5 * torch.randn(80, 1))),
@@ -80,4 +82,6 @@ def test_a_scorer_that_was_copied_or_changed_asks_for_eval_and_is_then_right(cha
         operator.attrgetter(changed)(model.scorer).detach().add_(1)
     with pytest.raises(RuntimeError, match="eval"):
         torch.export.export(model, (x,), strict=False)
-    assert_close(torch.export.export(model.eval(), (x,), strict=False).module()(x + 0.5), model(x + 0.5), rtol=1e-4, atol=1e-4)
+    assert_close(
+        torch.export.export(model.eval(), (x,), strict=False).module()(x + 0.5), model(x + 0.5), rtol=1e-4, atol=1e-4
+    )

@@ -20,6 +20,7 @@ from torch_mcde.density.quick import QuickDensity
 from torch_mcde.density.stream import Lag, append_rows, catch_up
 from torch_mcde.inputs import (
     Queue,
+    check_export_mode,
     constant_when_compiled,
     is_exporting,
     is_forward_mode,
@@ -209,6 +210,7 @@ class TrackedDensity(Keyed, Questions):
 
     def settled_density(self) -> FittedDensity:
         """Return the last view, of real tensors, while ``torch.export`` traces. It is for the package's own use."""
+        check_export_mode()
         if self._view is None or self._view.fitted.known_normalizer is None or not self._is_settled():
             raise RuntimeError(NOT_READY_FOR_EXPORT)
         last = self._view.fitted

@@ -12,6 +12,7 @@ from torch_mcde.inputs.arguments import (
 from torch_mcde.inputs.chunks import in_chunks
 from torch_mcde.inputs.duplicates import distinct_rows, group_rows
 from torch_mcde.inputs.modes import (
+    check_export_mode,
     constant_when_compiled,
     eager,
     is_exporting,
@@ -50,6 +51,7 @@ __all__ = [
     "as_weights",
     "check_choice",
     "check_count",
+    "check_export_mode",
     "check_finite",
     "check_finite_in_any_mode",
     "check_neighbors",

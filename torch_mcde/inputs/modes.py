@@ -11,9 +11,9 @@ from torch.autograd import forward_ad
 
 from torch_mcde.inputs.torch_compat import (
     HAS_STRICT_EXPORT,
+    compiler_is_exporting,
     hidden_from_saved_tensor_hooks,
     is_transformed,
-    refuse_strict_export,
     without_transforms,
 )
 
@@ -78,13 +78,24 @@ def is_exporting() -> bool:
     """Say whether `torch.export` is tracing. An older `torch.compiler.is_exporting` says so of `torch.compile` too."""
     if HAS_STRICT_EXPORT or not torch.compiler.is_dynamo_compiling():
         return torch.compiler.is_exporting()
-    return _is_strict_export()
+    return _compiler_is_exporting()
 
 
-@constant_when_compiled
-def _is_strict_export() -> bool:
-    refuse_strict_export()
-    return False
+_compiler_is_exporting = constant_when_compiled(compiler_is_exporting)
+
+
+def check_export_mode() -> None:
+    """Raise in a strict export on a PyTorch whose compiler cannot ask a module whether it has changed."""
+    if not HAS_STRICT_EXPORT and torch.compiler.is_dynamo_compiling():
+        _refuse_strict_export()
+
+
+@constant_when_compiled  # the compiler would drop the message of an error that it traces
+def _refuse_strict_export() -> None:
+    raise RuntimeError(
+        f"torch.export with strict=True needs PyTorch 2.13 or later for a fitted module (this is {torch.__version__}). "
+        "Pass strict=False."
+    )
 
 
 @contextlib.contextmanager

@@ -1,6 +1,6 @@
 """Every private name of PyTorch that the package uses, and every name that the oldest supported PyTorch lacks.
 
-Each is looked up once, on import, and has a fallback. So a rename in PyTorch costs speed, and breaks no import.
+Each is looked up by name, and has a fallback. So a rename in PyTorch costs speed, and breaks no import.
 """
 
 import contextlib
@@ -181,15 +181,12 @@ def ignore_in_ddp(module: nn.Module, names: list[str]) -> None:
 # torch.compile and torch.export
 
 
-def refuse_strict_export() -> None:
-    """Raise if the compiler is tracing for ``torch.export``. It is for a PyTorch without `HAS_STRICT_EXPORT`."""
+def compiler_is_exporting() -> bool:
+    """Say whether the compiler's present trace is for ``torch.export``. It serves without `HAS_STRICT_EXPORT`."""
     current_trace = _find("_dynamo.symbolic_convert.InstructionTranslator.current_tx")  # imports the compiler
-    is_export = torch.compiler.is_exporting() if current_trace is None else current_trace().export
-    if is_export:
-        raise RuntimeError(
-            f"torch.export with strict=True needs PyTorch 2.13 or later for this module (this is {torch.__version__}). "
-            "Pass strict=False."
-        )
+    if current_trace is None:
+        return torch.compiler.is_exporting()
+    return bool(current_trace().export)
 
 
 def assert_in_program(condition: Tensor, message: str) -> None:

@@ -5,7 +5,7 @@ from typing import Generic, TypeVar
 
 from torch import Tensor
 
-from torch_mcde.inputs import constant_when_compiled, is_exporting, outside_transforms
+from torch_mcde.inputs import check_export_mode, constant_when_compiled, is_exporting, outside_transforms
 from torch_mcde.state.snapshot import Snapshot
 
 T = TypeVar("T")
@@ -22,6 +22,7 @@ class Cached(Generic[T]):
     def get(self, build: Callable[[], T], tensors: Sequence[Tensor], options: object = None) -> T:
         """Return what ``build`` makes of these tensors and options."""
         if is_exporting():
+            check_export_mode()
             if self._entry is None or self._entry[2] != options or not self._counts_no_change():
                 raise RuntimeError(NOT_READY_FOR_EXPORT)
             return self._entry[0]
