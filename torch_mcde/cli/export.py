@@ -20,6 +20,7 @@ from torch_mcde.state import FORMAT_VERSION
 _INPUT = "rows"
 _OUTPUTS = ("score", "p_value", "anomaly")
 _EXAMPLE_ROWS = 2  # with fewer, the exporter would take their number to be fixed
+_MOST_ROWS = 2**31  # PyTorch 2.7 cannot slice a dimension that has no bound
 
 
 class _Verdicts(nn.Module):
@@ -77,7 +78,7 @@ def _to_onnx(detector: LatentAnomalyDetector, example: Tensor) -> Any:
             (example,),
             input_names=[_INPUT],
             output_names=list(_OUTPUTS),
-            dynamic_shapes=({0: torch.export.Dim("N")},),
+            dynamic_shapes=({0: torch.export.Dim("N", max=_MOST_ROWS)},),
             dynamo=True,
             verbose=False,
         )
