@@ -8,6 +8,7 @@ from torch import nn
 from torch_mcde.encoders.autoencoders import AUTOENCODERS, Autoencoder
 from torch_mcde.encoders.backbones import MIN_RESOLUTION
 from torch_mcde.inputs import MIN_ROWS, check_count, check_share
+from torch_mcde.inputs.torch_compat import uncompiled
 from torch_mcde.lightning.unpacking import InputKey
 from torch_mcde.outliers import OutlierScorer
 from torch_mcde.outliers.patches import MaxPatches
@@ -32,7 +33,7 @@ def check_options(
     """Refuse options that are out of range, or that need a decoder where there is none."""
     if not isinstance(encoder, nn.Module) and encoder not in (*AUTOENCODERS, "none"):
         raise ValueError(f"encoder must be {', '.join(AUTOENCODERS)}, none or a module: {encoder!r}.")
-    if isinstance(getattr(encoder, "_orig_mod", None), Autoencoder):  # where torch.compile keeps a module
+    if isinstance(uncompiled(encoder), Autoencoder) and not isinstance(encoder, Autoencoder):
         raise ValueError("torch.compile(autoencoder) hides the decoder. Pass it as it is, and compile the detector.")
     _check_input_key(input_key, encoder)
     if signal not in get_args(SignalName):

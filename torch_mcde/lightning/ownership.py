@@ -6,6 +6,7 @@ from typing import TypeVar
 from torch import Tensor, nn
 
 from torch_mcde.encoders.autoencoders import Autoencoder
+from torch_mcde.inputs.torch_compat import ignore_in_ddp
 
 T = TypeVar("T", bound=Tensor)
 
@@ -19,8 +20,7 @@ def hide_from_ddp(module: nn.Module, encoder: nn.Module) -> None:
     """DDP would wait for a gradient of the detector's other parameters, unless they were frozen in place."""
     named_tensors = [*module.named_parameters(remove_duplicate=False), *module.named_buffers(remove_duplicate=False)]
     names = [name for name, _ in named_tensors if not _is_trained(encoder, name)]
-    # DDP reads this attribute. Its own setter has no public form either, and would mark the caller's parameters.
-    vars(module)["_ddp_params_and_buffers_to_ignore"] = names
+    ignore_in_ddp(module, names)
 
 
 def _is_trained(encoder: nn.Module, name: str) -> bool:
