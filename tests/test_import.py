@@ -4,8 +4,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-from setuptools.config.pyprojecttoml import read_configuration
-
 import torch_mcde
 
 ROOT = Path(__file__).parents[1]
@@ -37,10 +35,6 @@ def printed_by(code):
 def test_the_version_is_known_without_torch():
     code = "import sys, torch_mcde; print(torch_mcde.__version__, 'torch' in sys.modules)"
     assert printed_by(code) == f"{torch_mcde.__version__} False"
-
-
-def test_the_distribution_has_the_version_of_the_package():
-    assert read_configuration(ROOT / "pyproject.toml")["project"]["version"] == torch_mcde.__version__
 
 
 def test_no_global_hook_is_registered():

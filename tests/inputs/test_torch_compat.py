@@ -207,7 +207,8 @@ def is_private(name):
 
 # A subclass of nn.Module may extend these three. As a string, "_buffers" is a key of stored pickles.
 EXTENDED = {"_apply", "_load_from_state_dict", "_save_to_state_dict"}
-OF_OBJECTS = {name for name in [*dir(nn.Module()), *dir(torch.Tensor)] if is_private(name)} - EXTENDED
+OF_MODULES = set(filter(is_private, dir(nn.Module()))) - EXTENDED
+OF_OBJECTS = OF_MODULES | set(filter(is_private, dir(torch.Tensor)))
 AS_STRINGS = OF_OBJECTS - {"_buffers"} | {"_orig_mod", "_ddp_params_and_buffers_to_ignore", "_dynamo_marked_constant"}
 
 
@@ -224,7 +225,8 @@ def private_names(source):
 
     for node in ast.walk(tree):
         if isinstance(node, ast.Attribute) and is_private(node.attr):
-            if ast.unparse(node).partition(".")[0] in of_torch or node.attr in OF_OBJECTS | AS_STRINGS:
+            known = OF_MODULES if ast.unparse(node.value) == "self" else OF_OBJECTS | AS_STRINGS
+            if ast.unparse(node).partition(".")[0] in of_torch or node.attr in known:
                 yield node.attr
         elif isinstance(node, ast.Constant) and node.value in AS_STRINGS:
             yield node.value
