@@ -139,7 +139,9 @@ def _is_near_origin(terms: Terms) -> bool:
         return False
     rows = terms.y if terms.x is None else terms.x
     square_norms = (rows.detach() / terms.log_h.detach().exp()).square().sum(1)
-    return float(torch.func.debug_unwrap(square_norms).max()) < dense.MAX_SQUARE_NORM
+    plain = torch.func.debug_unwrap(square_norms)
+    has_values = type(plain) is Tensor  # PyTorch 2.7 passes fake tensors without saying that it compiles
+    return has_values and float(plain.max()) < dense.MAX_SQUARE_NORM
 
 
 def _map_batch(
