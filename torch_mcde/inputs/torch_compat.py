@@ -6,7 +6,7 @@ Each is looked up by name, and has a fallback. So a rename in PyTorch costs spee
 import contextlib
 import functools
 import operator
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -137,13 +137,19 @@ def _has_hooks() -> bool:
 
 
 def counts_writes() -> bool:
-    """Say whether `write_count` can tell of writes at all. If not, only a tensor's values do."""
+    """Say whether `marks_of` can tell of writes at all. If not, only a tensor's values do."""
     return _version is not None
 
 
-def write_count(tensor: Tensor) -> int:
-    """Return the number of in-place operations on a tensor, or 0 if there is no counter, as in inference mode."""
-    return 0 if _version is None or tensor.is_inference() else tensor._version
+def marks_of(tensors: Sequence[Tensor]) -> list[tuple[int, int, int, bool]]:
+    """Return each tensor's identity, address, number of in-place writes and `requires_grad`.
+
+    The number is 0 where there is no counter, as in inference mode.
+    """
+    return [
+        (id(x), x.data_ptr(), 0 if _version is None or x.is_inference() else x._version, x.requires_grad)
+        for x in tensors
+    ]
 
 
 def own_buffers(module: nn.Module) -> Mapping[str, Any]:

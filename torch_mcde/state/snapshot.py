@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import torch
 from torch import Tensor
 
-from torch_mcde.inputs.torch_compat import counts_writes, write_count
+from torch_mcde.inputs.torch_compat import counts_writes, marks_of
 
 _WATCHED_VALUES = 16
 
@@ -29,7 +29,7 @@ class Snapshot:
 
     def __init__(self, tensors: Sequence[Tensor], minor: Sequence[Tensor] = ()) -> None:
         self._tensors = [*minor, *tensors]  # while they live, no other tensor can get their identity
-        self._marks = _marks(self._tensors)
+        self._marks = marks_of(self._tensors)
         watched = [*tensors, *(tensor for tensor in minor if _has_no_counter(tensor))]
         self._views = [view for tensor in watched if tensor.numel() for view in _watched_values(tensor)]
         self._one = tensors[0].new_ones(1)
@@ -44,7 +44,7 @@ class Snapshot:
 
     def has_marks_of(self, tensors: Sequence[Tensor]) -> bool:
         """Say whether these are the recorded tensors, the minor ones first, and PyTorch knows of no change to them."""
-        return _marks(tensors) == self._marks
+        return marks_of(tensors) == self._marks
 
     def is_of(self, tensors: Sequence[Tensor]) -> bool:
         """Say whether these are the recorded tensors, changed or not."""
@@ -57,10 +57,6 @@ class Snapshot:
     def matches(self, tensors: Sequence[Tensor]) -> bool:
         """Say whether these are the recorded tensors, unchanged."""
         return self.has_marks_of(tensors) and self.has_values_and(self._one)
-
-
-def _marks(tensors: Sequence[Tensor]) -> list[tuple[int, int, int, bool]]:
-    return [(id(x), x.data_ptr(), write_count(x), x.requires_grad) for x in tensors]
 
 
 def _has_no_counter(tensor: Tensor) -> bool:
