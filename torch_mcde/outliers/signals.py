@@ -7,6 +7,7 @@ second is the root of the mean squared error. For large images, its third is the
 """
 
 import math
+from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 import torch
@@ -46,7 +47,8 @@ def unstack_signals(signals: Tensor) -> tuple[Tensor, Tensor | None]:
     return density, signals[:, _ERROR].square()
 
 
-class Scale(NamedTuple):
+@dataclass(frozen=True)  # the compiler of PyTorch 2.7 cannot call a named tuple
+class Scale:
     """Makes one score of signals: the chosen one as it is, or `(2 density + error) / 3` with both standardised.
 
     A higher standardised local error takes the place of that mean, since a small defect moves neither of the two.
