@@ -6,6 +6,9 @@ import torch
 from torch_mcde.inputs.torch_compat import HAS_STRICT_EXPORT
 
 needs_strict_export = pytest.mark.skipif(not HAS_STRICT_EXPORT, reason="Strict export of a module needs PyTorch 2.13.")
+needs_hook_stack = pytest.mark.skipif(
+    torch.__version__ < "2.8", reason="Second derivatives under hooks need PyTorch 2.8."
+)
 STRICT_OR_NOT = [False, pytest.param(True, marks=needs_strict_export)]
 
 

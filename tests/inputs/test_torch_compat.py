@@ -17,6 +17,7 @@ from torch.utils.checkpoint import checkpoint
 
 import torch_mcde
 from tests.samples import cloud
+from tests.versions import needs_hook_stack
 from torch_mcde import MCDEDensity, OutlierScorer
 from torch_mcde.functional import log_density
 from torch_mcde.inputs import is_exporting, is_forward_mode, torch_compat
@@ -134,7 +135,7 @@ def second_derivative():
     return torch.autograd.grad(slope.square().sum(), q)
 
 
-@pytest.mark.skipif(torch.__version__ < "2.8", reason="Second derivatives under hooks need PyTorch 2.8.")
+@needs_hook_stack
 def test_second_derivatives_under_hooks():
     wanted = second_derivative()
     with save_on_cpu():

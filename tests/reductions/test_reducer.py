@@ -6,6 +6,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests import reference
 from tests.reductions.helpers import COMPILED_PAIRS, PAIRS, assert_same_gradients, exact, hard_case, log_sum, points
+from tests.versions import needs_hook_stack
 from torch_mcde import MCDEDensity
 from torch_mcde.kernels import RadialKernel
 from torch_mcde.reductions import Reducer, stable
@@ -57,6 +58,7 @@ def test_no_pass_holds_a_square_matrix(interpolation):
 
 
 @pytest.mark.parametrize("metric", ["euclidean", "manhattan"])
+@needs_hook_stack
 def test_no_second_derivative_holds_a_square_matrix(metric):
     y = points(2500, "cpu", dim=2).requires_grad_()
     saved = []
