@@ -22,10 +22,20 @@ if os.environ.get("PYTEST_XDIST_WORKER"):
 
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="the device that tests put their tensors on")
+    parser.addoption("--slow", action="store_true", help="also run the tests that are marked slow")
     parser.addoption("--require-browser", action="store_true", help="fail, and do not skip, where Chromium is missing")
     parser.addoption(
         "--all-compiled", action="store_true", help="compile KeOps and Numba for all 24 kernel and metric pairs"
     )
+
+
+def pytest_collection_modifyitems(config, items):
+    """Leave the slow tests out, unless they are asked for by --slow, by -m or by their own names."""
+    is_named = any("::" in argument for argument in config.args)
+    if config.getoption("--slow") or config.getoption("markexpr") or is_named:
+        return
+    config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("slow")])
+    items[:] = [item for item in items if not item.get_closest_marker("slow")]
 
 
 @pytest.fixture

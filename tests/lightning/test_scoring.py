@@ -1,9 +1,10 @@
 """The combined score and its p-values, beside NumPy."""
 
 import numpy as np
+import pytest
 import torch
 
-from tests.lightning.runs import QUIET, labelled
+from tests.lightning.runs import QUIET, fit, labelled, sheet
 
 pytestmark = QUIET
 
@@ -36,3 +37,13 @@ def test_fitted_rows_are_scaled_by_their_own_kind_and_ranked_among_all(fitted):
     rank = (result["score"] >= result["score"][:, None]).sum(1)
     torch.testing.assert_close(result["p_value"], rank / 200)
     assert torch.equal(result["anomaly"], rank <= 10)
+
+
+@pytest.mark.skipif(torch.__version__ < "2.8", reason="torch 2.7 cannot save a program with infinite constants")
+@pytest.mark.parametrize("encoder", ["none", "mlp"])
+def test_an_exported_program_can_be_saved_and_loaded(encoder, tmp_path):
+    detector, x = fit(sheet(200), encoder).eval(), sheet(5, seed=1)
+    for module, rows in [(detector, x), (detector.scorer, detector.encode(x).detach())]:
+        torch.export.save(torch.export.export(module, (rows,)), tmp_path / "program.pt2")
+        loaded = torch.export.load(tmp_path / "program.pt2").module()
+        torch.testing.assert_close(loaded(rows), module(rows), rtol=1e-4, atol=1e-4)

@@ -1,7 +1,7 @@
 """`MCDEDensity`: the estimator as an ``nn.Module``."""
 
 import math
-from typing import Literal, Self, get_args
+from typing import Any, Literal, Self, get_args
 
 import torch
 from torch import Tensor, nn
@@ -15,6 +15,7 @@ from torch_mcde.core.interpolation import INTERPOLATIONS, InterpolationName
 from torch_mcde.core.mixture import Mixture
 from torch_mcde.core.preprocessing import PreprocessName
 from torch_mcde.density import compiled
+from torch_mcde.density.averaging import prepare_averaged_model
 from torch_mcde.density.coordinate_buffers import Preprocess
 from torch_mcde.density.distribution import DensityDistribution
 from torch_mcde.density.fitting import fit_density
@@ -131,6 +132,10 @@ class MCDEDensity(TrackedDensity):
             text += f", points={tuple(self.points.shape)}"
         return text
 
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        super().__setstate__(attributes)
+        prepare_averaged_model()
+
     # Fitting
 
     @eager
@@ -230,7 +235,7 @@ class MCDEDensity(TrackedDensity):
             >>> round(density.log_prob(0.0).exp().item(), 1)  # 1 / √(2π)
             0.4
         """
-        if torch.compiler.is_compiling() and not torch.compiler.is_exporting():
+        if torch.compiler.is_compiling() and not inputs.is_exporting():
             return self._compiled_log_prob(q)
         self._require_fit()
         if not isinstance(q, Tensor):
@@ -265,7 +270,7 @@ class MCDEDensity(TrackedDensity):
             >>> bool(density.log_bandwidth.grad < 0)  # a wider kernel would be better
             True
         """
-        if torch.compiler.is_compiling() and not torch.compiler.is_exporting() and self._suits_a_graph():
+        if torch.compiler.is_compiling() and not inputs.is_exporting() and self._suits_a_graph():
             return self._in_graph(rows=None)
         return self._eager_nll()
 

@@ -20,12 +20,15 @@ from torch_mcde.density.quick import QuickDensity
 from torch_mcde.density.stream import Lag, append_rows, catch_up
 from torch_mcde.inputs import (
     Queue,
+    check_export_mode,
     constant_when_compiled,
+    is_exporting,
     is_forward_mode,
     is_transformed,
     outside_transforms,
     unwrapped,
 )
+from torch_mcde.inputs.torch_compat import assert_in_program, own_buffers, own_modules, own_parameters
 from torch_mcde.state import NOT_READY_FOR_EXPORT, Snapshot, version_1
 
 _OPTION_NAMES = tuple(field.name for field in dataclasses.fields(Options))
@@ -76,7 +79,7 @@ class TrackedDensity(Keyed, Questions):
     @property
     def _points(self) -> Tensor:
         """`points`, without the microseconds that a module takes to find a buffer."""
-        return self._buffers["points"]  # type: ignore[return-value]
+        return own_buffers(self)["points"]
 
     # From the tensors to the fitted density
 
@@ -87,7 +90,7 @@ class TrackedDensity(Keyed, Questions):
         differentiable in the module's tensors.
         """
         self._require_fit()
-        if torch.compiler.is_exporting():
+        if is_exporting():
             return self._exported_density()
         if is_transformed():
             self._require_function_of_kde("torch.func")
@@ -105,9 +108,9 @@ class TrackedDensity(Keyed, Questions):
 
         Every query asks, and the registries are quicker than a module's attributes.
         """
-        buffers = self._buffers
-        frame: Any = self._modules["frame"]
-        parameters = self._parameters
+        buffers = own_buffers(self)
+        frame = own_modules(self)["frame"]
+        parameters = own_parameters(self)
         if "log_bandwidth" not in parameters or "log_sharpness" not in parameters:  # as under a parametrisation
             parameters = {"log_bandwidth": self.log_bandwidth, "log_sharpness": self.log_sharpness}
         center, *setup = frame.tensors
@@ -207,11 +210,12 @@ class TrackedDensity(Keyed, Questions):
 
     def settled_density(self) -> FittedDensity:
         """Return the last view, of real tensors, while ``torch.export`` traces. It is for the package's own use."""
+        check_export_mode()
         if self._view is None or self._view.fitted.known_normalizer is None or not self._is_settled():
             raise RuntimeError(NOT_READY_FOR_EXPORT)
         last = self._view.fitted
         same_parameters = (last.parameter_vector == parameter_vector(self.log_bandwidth, self.log_sharpness)).all()
-        torch._assert_async(same_parameters, NOT_READY_FOR_EXPORT)  # noqa: SLF001 (a program can hold no other check)
+        assert_in_program(same_parameters, NOT_READY_FOR_EXPORT)
         return last
 
     @constant_when_compiled

@@ -12,19 +12,19 @@ from torch_mcde.inputs.arguments import (
 from torch_mcde.inputs.chunks import in_chunks
 from torch_mcde.inputs.duplicates import distinct_rows, group_rows
 from torch_mcde.inputs.modes import (
+    check_export_mode,
     constant_when_compiled,
     eager,
-    is_batched_by_autograd,
+    is_exporting,
     is_forward_mode,
     is_traced,
-    is_transformed,
     outside_inference_mode,
     outside_transforms,
     refuse_transforms,
     unwrapped,
     values_are_readable,
     without_autocast,
-    without_saved_tensor_hooks,
+    without_gradients,
 )
 from torch_mcde.inputs.precision import has_float64, lower_median, saturating_cast, to_float64, where_float64_is
 from torch_mcde.inputs.queue import Queue
@@ -40,6 +40,7 @@ from torch_mcde.inputs.rows import (
     check_not_dates,
     is_frame,
 )
+from torch_mcde.inputs.torch_compat import is_batched_by_autograd, is_transformed, without_saved_tensor_hooks
 
 __all__ = [
     "MIN_ROWS",
@@ -51,6 +52,7 @@ __all__ = [
     "as_weights",
     "check_choice",
     "check_count",
+    "check_export_mode",
     "check_finite",
     "check_finite_in_any_mode",
     "check_neighbors",
@@ -64,6 +66,7 @@ __all__ = [
     "has_float64",
     "in_chunks",
     "is_batched_by_autograd",
+    "is_exporting",
     "is_forward_mode",
     "is_frame",
     "is_traced",
@@ -80,5 +83,6 @@ __all__ = [
     "values_are_readable",
     "where_float64_is",
     "without_autocast",
+    "without_gradients",
     "without_saved_tensor_hooks",
 ]

@@ -14,7 +14,8 @@ from torch.utils.data import DataLoader
 
 from torch_mcde.encoders.autoencoders import AUTOENCODERS, Autoencoder, Denoising
 from torch_mcde.encoders.pretrained import full_name
-from torch_mcde.inputs import check_share
+from torch_mcde.inputs import check_share, without_gradients
+from torch_mcde.inputs.torch_compat import ignore_in_ddp
 from torch_mcde.lightning import averaging, evaluation, training
 from torch_mcde.lightning.evaluation import Predictions
 from torch_mcde.lightning.fitting import Fit
@@ -97,8 +98,7 @@ class LatentAnomalyDetector(Stored, LightningModule):
     _fit: Fit | None  # from the start of a fit's training, until another state is loaded
     _steps: dict[int, list[Predictions]]  # the results of a validation or test epoch so far, by the loader's number
 
-    # Passes over the hook of `Stored`: unlike a density, an encoder may run in half precision.
-    _apply = LightningModule._apply  # noqa: SLF001
+    _keeps_float32 = False  # unlike a density, an encoder may run in half precision
 
     def __init__(
         self,
@@ -170,7 +170,7 @@ class LatentAnomalyDetector(Stored, LightningModule):
         """Return the `(N, L)` latents of `(N, ...)` rows or, with a backbone, the `(N, h, w, D)` patch embeddings."""
         return self._pipeline().encode(x)
 
-    @torch.no_grad()
+    @without_gradients
     def score(self, x: Tensor) -> Scores:
         """Return the score, the p-value and the flag of new rows.
 
@@ -364,7 +364,8 @@ class LatentAnomalyDetector(Stored, LightningModule):
             self._shape = rows.format.row_shape
             averaging.restart_averages(self.trainer)
         tensors = [*self.named_parameters(remove_duplicate=False), *self.named_buffers(remove_duplicate=False)]
-        training.hide_from_ddp(self, (name for name, _ in tensors if not self._is_trained(name)))
+        fitted_or_frozen = [name for name, _ in tensors if not self._is_trained(name)]
+        ignore_in_ddp(self, fitted_or_frozen)  # DDP would wait for their gradients
 
     def _build_named_autoencoder(self, shape: list[int] | None) -> None:
         if self._kind in AUTOENCODERS and shape is not None and not isinstance(self.encoder, Autoencoder):

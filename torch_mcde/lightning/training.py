@@ -1,8 +1,8 @@
-"""The training of the detector's autoencoder: its size and scale, its optimiser, its loss, and what is left alone."""
+"""The training of the detector's autoencoder: its size and scale, its optimiser and its loss."""
 
 import math
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import torch
 from lightning.pytorch import LightningModule, Trainer
@@ -47,12 +47,6 @@ def fit_scaling(trainer: Trainer, autoencoder: Denoising, rows: TrainingRows, ho
     sample = rows.sample(among=~holdout.mask(keys))
     autoencoder.scaling.fit(sample, categories_of(table_schema(trainer, rows)))
     autoencoder.scaling.to(next(autoencoder.parameters()).device)
-
-
-def hide_from_ddp(module: nn.Module, names: Iterable[str]) -> None:
-    """DDP would wait for a gradient of these tensors, unless they were frozen in place."""
-    # DDP reads this attribute. Its own setter has no public form either, and would mark the caller's parameters.
-    vars(module)["_ddp_params_and_buffers_to_ignore"] = list(names)
 
 
 # The optimiser

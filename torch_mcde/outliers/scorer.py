@@ -175,7 +175,7 @@ class OutlierScorer(CalibratedScorer):
     # Scores and explanations
 
     @eager
-    @torch.no_grad()
+    @inputs.without_gradients
     def forward(self, q: Data) -> Tensor:
         """Score new rows. Calling the module does this.
 
@@ -309,7 +309,7 @@ class OutlierScorer(CalibratedScorer):
     def _score_rows(self, rows: Tensor, progress: bool = False) -> Tensor:
         assert self._score is not None
         batches: Sequence[Tensor] = [rows]  # an exported program leaves the number of rows open
-        if not torch.compiler.is_exporting():
+        if not inputs.is_exporting():
             if not len(rows):
                 return rows.new_empty(0)
             batches = rows.split(max(1, VALUES_AT_A_TIME // rows.shape[1]))
@@ -346,7 +346,7 @@ class OutlierScorer(CalibratedScorer):
     @eager
     def _follow_density(self) -> None:
         self._check_fitted()
-        if torch.compiler.is_exporting():
+        if inputs.is_exporting():
             self._check_settled()  # outside `no_grad`, whose empty block would keep the saved program from loading
         else:
             self._catch_up()

@@ -7,6 +7,7 @@ squared error. For large images, its third is the root of the largest local erro
 """
 
 import math
+from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 import torch
@@ -43,7 +44,8 @@ def _unstack(signals: Tensor) -> dict[str, Tensor]:
     return {"density": signals[:, _DENSITY].clone(), "reconstruction": signals[:, _ERROR].square()}
 
 
-class Scale(NamedTuple):
+@dataclass(frozen=True)  # the compiler of PyTorch 2.7 cannot call a named tuple
+class Scale:
     """Makes one score of signals: the chosen one as it is, or `(2 density + error) / 3` with both standardised.
 
     A higher standardised local error takes the place of that mean, since a small defect moves neither of the two.

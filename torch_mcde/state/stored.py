@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_mcde.inputs import outside_inference_mode
+from torch_mcde.inputs.torch_compat import own_buffers
 from torch_mcde.state.cache import Cached
 from torch_mcde.state.formats import EXTRA_STATE, FORMAT_VERSION, check_version, decode, encode
 from torch_mcde.state.migrations import migrate_pickle, migrate_state_dict
@@ -39,6 +40,7 @@ class Stored(nn.Module):
     _saved: ClassVar[tuple[str, ...]] = ()
     _derived: ClassVar[tuple[str, ...]] = ()  # attributes that are never saved, and None until they are built
     _caches: ClassVar[tuple[str, ...]] = ()  # attributes that are never saved, each a `Cached`
+    _keeps_float32: ClassVar[bool] = True  # `model.half()` must not round the points away
 
     def __init__(self) -> None:
         super().__init__()
@@ -67,10 +69,12 @@ class Stored(nn.Module):
                     old.data = new
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
-        def keeping_float32(tensor: Tensor) -> Tensor:  # `model.half()` must not round the points away
+        def keeping_float32(tensor: Tensor) -> Tensor:
             converted = fn(tensor)
             return tensor.to(converted.device) if _is_half(converted) else converted
 
+        if not self._keeps_float32:
+            return super()._apply(fn, recurse)  # type: ignore[no-untyped-call]
         with outside_inference_mode():
             return super()._apply(keeping_float32, recurse)  # type: ignore[no-untyped-call]
 
@@ -94,7 +98,7 @@ class Stored(nn.Module):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:  # type: ignore[override]
         # Parameters may come alone. Buffers and options only make sense together with everything else.
-        if any(prefix + name in state_dict for name in (EXTRA_STATE, *self._buffers)):
+        if any(prefix + name in state_dict for name in (EXTRA_STATE, *own_buffers(self))):
             self._prepare_whole_state(state_dict, prefix)
             self.set_extra_state(state_dict[prefix + EXTRA_STATE])
             self._forget_derived()

@@ -11,7 +11,7 @@ from torch_mcde.cli.kinds.base import Input, SavedRun
 from torch_mcde.lightning import LatentAnomalyDetector, SeriesDataModule
 from torch_mcde.lightning.pipelines.series import SeriesOutcome
 from torch_mcde.outliers import Scores
-from torch_mcde.outliers.series.verdict import events_frame
+from torch_mcde.outliers.series.scored import events_frame
 from torch_mcde.report.findings import Findings
 from torch_mcde.report.gather_series import gather_series_findings
 from torch_mcde.report.text import describe_events

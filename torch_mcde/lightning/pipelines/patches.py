@@ -18,6 +18,7 @@ from torch_mcde.encoders.backbones import (
 )
 from torch_mcde.encoders.encoding import Rows
 from torch_mcde.encoders.pretrained import Identity
+from torch_mcde.inputs import is_exporting
 from torch_mcde.lightning.fitting import Fit
 from torch_mcde.lightning.loaders.batch_hooks import as_in_training_step
 from torch_mcde.lightning.loaders.sources import find_source
@@ -89,7 +90,7 @@ class PatchPipeline(Pipeline):
         return torch.stack([self._inspection.patches(image) for image in self._rows(x)])
 
     def rank(self, x: Any) -> Ranking:
-        if torch.compiler.is_exporting():
+        if is_exporting():
             raise NotImplementedError("A detector with a backbone cannot be exported.")
         return self.scorer.rank_maps([self._inspection.map_of(image) for image in self._rows(x)])
 

@@ -19,8 +19,8 @@ from torch_mcde.lightning.pipelines.base import Outcome, Pipeline
 from torch_mcde.lightning.precision import full_precision
 from torch_mcde.outliers.base import Ranking
 from torch_mcde.outliers.series import notes
+from torch_mcde.outliers.series.scored import ScoredReadings
 from torch_mcde.outliers.series.scorer import SeriesScorer
-from torch_mcde.outliers.series.verdict import Verdict
 from torch_mcde.tables.readings import Readings, SeriesSchema
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True)
 class SeriesOutcome(Outcome):
-    verdict: Verdict
+    scored: ScoredReadings
     notes: list[str]  # what the fit made of the readings
 
 
@@ -87,21 +87,21 @@ class SeriesPipeline(Pipeline):
 
     def rank(self, x: Any) -> Ranking:
         """No summary is printed here, so its doubts become warnings."""
-        verdict = self.scorer.judge(self.scorer.read(x), self._codec())
-        self.scorer.warn_of(verdict, stacklevel=2)
-        return self.scorer.rank_verdict(verdict)
+        scored = self.scorer.judge(self.scorer.read(x), self._codec())
+        self.scorer.warn_of(scored, stacklevel=2)
+        return self.scorer.rank_scored(scored)
 
     def score_all(self, x: Readings) -> SeriesOutcome:
-        verdict = self.scorer.judge(x, self._codec(), progress=True)
+        scored = self.scorer.judge(x, self._codec(), progress=True)
         return SeriesOutcome(
-            ranking=self.scorer.rank_verdict(verdict),
+            ranking=self.scorer.rank_scored(scored),
             alarm_rate=self.detector.alarm_rate,
             are_fitted_rows=self.scorer.was_fitted_on(x),
             encoder=self._encoder_name,
             fitted_rows=len(self.scorer.reading_scores),
             stored_points=self.scorer.stored_windows(),
-            verdict=verdict,
-            notes=notes.describe(verdict, self.scorer.baselines()),
+            scored=scored,
+            notes=notes.describe(scored, self.scorer.baselines()),
         )
 
     def _codec(self) -> "_Codec | None":

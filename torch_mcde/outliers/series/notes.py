@@ -6,7 +6,7 @@ import numpy as np
 
 from torch_mcde.outliers.series.baseline import Baseline
 from torch_mcde.outliers.series.grid import usual_interval
-from torch_mcde.outliers.series.verdict import Verdict
+from torch_mcde.outliers.series.scored import ScoredReadings
 from torch_mcde.tables.clock_hint import clock_column
 from torch_mcde.tables.phrases import listing
 from torch_mcde.tables.readings import Readings
@@ -19,13 +19,13 @@ _FEWEST_FOR_INTERVAL = 10  # readings
 _MOST_DOUBTS = 6
 
 
-def describe(verdict: Verdict, baselines: dict[str, Baseline]) -> list[str]:
+def describe(scored: ScoredReadings, baselines: dict[str, Baseline]) -> list[str]:
     """Return how the readings were ordered and compared, and then the `doubts`."""
-    readings = verdict.readings
+    readings = scored.readings
     sentences = [_spacing(readings, baselines), _calendars(readings, baselines)]
     if any((np.diff(places) < 0).any() for places in readings.places):
         sentences.append("The rows were put in the order of time. The scores keep the input's order.")
-    gaps = sum(len(verdict.gaps(series)) for series in range(len(readings.names)))
+    gaps = sum(len(scored.gaps(series)) for series in range(len(readings.names)))
     if gaps:
         sentences.append(f"Long gaps in time, which no window crosses: {gaps:,}.")
     if not all(baseline.is_regular for baseline in baselines.values()):
@@ -33,14 +33,12 @@ def describe(verdict: Verdict, baselines: dict[str, Baseline]) -> list[str]:
     repeats = _repeats(readings)
     if 0 < repeats < _MANY_REPEATS * len(readings):
         sentences.append(f"Rows that repeat a time: {repeats:,}. Each is scored, and a window takes their mean.")
-    return [sentence for sentence in sentences if sentence] + doubts(
-        verdict, baselines, series_option="--series COLUMN"
-    )
+    return [sentence for sentence in sentences if sentence] + doubts(scored, baselines, series_option="--series COLUMN")
 
 
-def doubts(verdict: Verdict, baselines: dict[str, Baseline], series_option: str = "series=") -> list[str]:
+def doubts(scored: ScoredReadings, baselines: dict[str, Baseline], series_option: str = "series=") -> list[str]:
     """Return what may make the scores mean something else than the user thinks."""
-    readings = verdict.readings
+    readings = scored.readings
     sentences = []
     repeats = _repeats(readings)
     if repeats >= _MANY_REPEATS * len(readings):
@@ -51,12 +49,12 @@ def doubts(verdict: Verdict, baselines: dict[str, Baseline], series_option: str 
     clock = None if readings.schema["time"] else clock_column(readings.table)
     if clock is not None:
         sentences.append(f'The rows are taken in their order. If {clock} has their times, fit with time="{clock}".')
-    if verdict.stand_ins:
-        pairs = listing([f"{name} with {other or 'the fitted series'}" for name, other in verdict.stand_ins.items()])
+    if scored.stand_ins:
+        pairs = listing([f"{name} with {other or 'the fitted series'}" for name, other in scored.stand_ins.items()])
         sentences.append(f"Series with too few fitted readings are compared with the one that is most alike: {pairs}.")
 
     for name, places in zip(readings.names, readings.places, strict=True):
-        baseline = baselines[verdict.stand_ins.get(name, name)]
+        baseline = baselines[scored.stand_ins.get(name, name)]
         sentences += _mismatches(readings, name, places, baseline)
     if len(sentences) > _MOST_DOUBTS:
         return [*sentences[:_MOST_DOUBTS], f"There are {len(sentences) - _MOST_DOUBTS:,} more notes of that kind."]

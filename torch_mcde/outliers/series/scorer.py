@@ -17,7 +17,7 @@ from torch_mcde.outliers.series.baseline import Baseline
 from torch_mcde.outliers.series.model import SeriesModel
 from torch_mcde.outliers.series.packing import pack, unpack
 from torch_mcde.outliers.series.plan import Plan
-from torch_mcde.outliers.series.verdict import Verdict, events_frame, judge
+from torch_mcde.outliers.series.scored import ScoredReadings, events_frame, judge
 from torch_mcde.outliers.series.window_length import SHORTEST
 from torch_mcde.outliers.series.windows import Codec, Engine
 from torch_mcde.progress import with_progress
@@ -60,12 +60,12 @@ class SeriesScorer(CalibratedScorer):
     """
 
     _saved = ("window", "fitted_window", "encoded", "schema", "names", "checksum")
-    _derived = ("_models", "_fitted_verdict")
+    _derived = ("_models", "_fitted_result")
 
     packed_models: Tensor  # one for each of `names`
     reading_scores: Tensor  # of the fitted readings
     _models: dict[str, SeriesModel] | None
-    _fitted_verdict: Verdict | None  # it spares a second pass over the fitted readings
+    _fitted_result: ScoredReadings | None  # it spares a second pass over the fitted readings
 
     def __init__(self, *, window: int | None = None, novelty: bool = False, alarm_rate: float = 0.01) -> None:
         super().__init__(novelty=novelty, alarm_rate=alarm_rate)
@@ -112,8 +112,8 @@ class SeriesScorer(CalibratedScorer):
         self.warn_of(self.fit_plan(Plan.of(readings, self.window)), stacklevel=3)
         return self
 
-    def fit_plan(self, plan: Plan, codec: Codec | None = None, *, progress: bool = False) -> Verdict:
-        """Do `fit` for readings that are read and planned, and return their verdict. For the wrappers."""
+    def fit_plan(self, plan: Plan, codec: Codec | None = None, *, progress: bool = False) -> ScoredReadings:
+        """Do `fit` for readings that are read and planned, and return them scored. For the wrappers."""
         engine = Engine(self.packed_models.device, codec)
         models = {
             name: SeriesModel.fit(
@@ -121,9 +121,9 @@ class SeriesScorer(CalibratedScorer):
             )
             for name in with_progress(plan.tracks, "fitting", "series", shown=progress and len(plan.tracks) > 1)
         }
-        verdict = judge(plan.readings, models, engine, progress)
+        scored = judge(plan.readings, models, engine, progress)
 
-        self._assign(packed_models=pack(list(models.values())).to(engine.device), reading_scores=self._scores(verdict))
+        self._assign(packed_models=pack(list(models.values())).to(engine.device), reading_scores=self._scores(scored))
         self._calibrate_by_fit(self.reading_scores)
         self.fitted_window = plan.window
         self.encoded = codec is not None
@@ -131,8 +131,8 @@ class SeriesScorer(CalibratedScorer):
         self.names = list(models)
         self.checksum = _checksum(plan.readings)
         self._models = models
-        self._fitted_verdict = verdict
-        return verdict
+        self._fitted_result = scored
+        return scored
 
     @property
     def is_fitted(self) -> bool:
@@ -153,7 +153,7 @@ class SeriesScorer(CalibratedScorer):
         Returns:
             `(M,)` scores, in the order of the rows.
         """
-        return self._scores(self._verdict_on(q))
+        return self._scores(self._scored(q))
 
     def fitted_scores(self) -> Tensor:
         """Return the `(N,)` scores of the fitted readings, in the order of their rows."""
@@ -170,9 +170,9 @@ class SeriesScorer(CalibratedScorer):
             A row for each event, the highest score first, with the columns of `events.csv`. Times with a zone are in
                 UTC, and rows are counted from 0.
         """
-        verdict = self._verdict_on(q)
-        flags = self.rank_verdict(verdict).flags(self.alarm_rate).cpu().numpy()
-        return events_frame(verdict.readings, verdict.events(flags), as_written=False)
+        scored = self._scored(q)
+        flags = self.rank_scored(scored).flags(self.alarm_rate).cpu().numpy()
+        return events_frame(scored.readings, scored.events(flags), as_written=False)
 
     # For the wrappers and the report
 
@@ -181,15 +181,15 @@ class SeriesScorer(CalibratedScorer):
         self._check_fitted()
         return q if isinstance(q, Readings) else read_readings(q, SeriesRequest(fitted=self.schema))
 
-    def judge(self, readings: Readings, codec: Codec | None = None, *, progress: bool = False) -> Verdict:
+    def judge(self, readings: Readings, codec: Codec | None = None, *, progress: bool = False) -> ScoredReadings:
         """Return the scores of readings with all that is behind them. The codec must be that of the fit."""
         self._check_fitted()
         assert self.schema is not None
         if self.encoded and codec is None:
             raise ValueError("This scorer was fitted with a detector's autoencoder. Score with detector.score(x).")
         _check_like_fitted(readings, self.schema, self.baselines())
-        if self._fitted_verdict is not None and readings is self._fitted_verdict.readings:
-            return self._fitted_verdict
+        if self._fitted_result is not None and readings is self._fitted_result.readings:
+            return self._fitted_result
         return judge(readings, self._fitted_models(), Engine(self.packed_models.device, codec), progress)
 
     def was_fitted_on(self, readings: Readings) -> bool:
@@ -197,12 +197,12 @@ class SeriesScorer(CalibratedScorer):
         return _checksum(readings) == self.checksum
 
     def rank(self, q: Data | None = None) -> Ranking:
-        return super().rank() if q is None else self.rank_verdict(self._verdict_on(q))
+        return super().rank() if q is None else self.rank_scored(self._scored(q))
 
-    def rank_verdict(self, verdict: Verdict) -> Ranking:
+    def rank_scored(self, scored: ScoredReadings) -> Ranking:
         """Do `rank` for readings that are scored."""
-        in_sample = not self.calibrated and self.was_fitted_on(verdict.readings)
-        return Ranking(self._scores(verdict), self.calibration(), in_sample)
+        in_sample = not self.calibrated and self.was_fitted_on(scored.readings)
+        return Ranking(self._scores(scored), self.calibration(), in_sample)
 
     def baselines(self) -> dict[str, Baseline]:
         """Return that of each series that has a model."""
@@ -212,18 +212,18 @@ class SeriesScorer(CalibratedScorer):
         """Return the number of long windows that all models store."""
         return sum(len(model.long.starts) for model in self._fitted_models().values())
 
-    def warn_of(self, verdict: Verdict, stacklevel: int) -> None:
+    def warn_of(self, scored: ScoredReadings, stacklevel: int) -> None:
         """Warn of whatever may make the scores mean something else than the user thinks."""
-        for doubt in notes.doubts(verdict, self.baselines()):
+        for doubt in notes.doubts(scored, self.baselines()):
             warnings.warn(doubt, stacklevel=stacklevel)
 
-    def _verdict_on(self, q: Data) -> Verdict:
-        verdict = self.judge(self.read(q))
-        self.warn_of(verdict, stacklevel=4)
-        return verdict
+    def _scored(self, q: Data) -> ScoredReadings:
+        scored = self.judge(self.read(q))
+        self.warn_of(scored, stacklevel=4)
+        return scored
 
-    def _scores(self, verdict: Verdict) -> Tensor:
-        return verdict.scores().to(self.packed_models.device)
+    def _scores(self, scored: ScoredReadings) -> Tensor:
+        return scored.scores().to(self.packed_models.device)
 
     def _fitted_models(self) -> dict[str, SeriesModel]:
         if self._models is None:

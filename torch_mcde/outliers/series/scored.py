@@ -19,7 +19,7 @@ _LIKENESS_SAMPLE = 200  # readings, by which a series is matched to a fitted one
 
 
 @dataclass(frozen=True)
-class Verdict:
+class ScoredReadings:
     """What a fitted scorer says of N readings, in the input's order.
 
     Attributes:
@@ -63,7 +63,7 @@ class Verdict:
         return events
 
 
-def judge(readings: Readings, models: dict[str, SeriesModel], engine: Engine, progress: bool) -> Verdict:
+def judge(readings: Readings, models: dict[str, SeriesModel], engine: Engine, progress: bool) -> ScoredReadings:
     """Score each series with its own model or, if it has none, with that of the series that it is most like."""
     assessments = []
     stand_ins = {}
@@ -79,7 +79,7 @@ def judge(readings: Readings, models: dict[str, SeriesModel], engine: Engine, pr
     input_order = np.argsort(np.concatenate(readings.places))
     joined = Assessment(*(np.concatenate(parts)[input_order] for parts in zip(*assessments, strict=True)))
     joined = joined._replace(scores=joined.scores.astype(np.float32))  # as they are ranked and written
-    return Verdict(readings, joined, next(iter(models.values())).baseline.window, stand_ins)
+    return ScoredReadings(readings, joined, next(iter(models.values())).baseline.window, stand_ins)
 
 
 def _most_alike(track: Track, models: dict[str, SeriesModel]) -> str:
