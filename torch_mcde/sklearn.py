@@ -208,7 +208,7 @@ class OutlierDetector(OutlierMixin, BaseEstimator):
         k: int | None = None,
         novelty: bool = False,
         contamination: float = 0.01,
-        geometry: str = "euclidean",
+        geometry: str = "auto",
         max_points: int | None = 50_000,
         selection: str = "random",
     ) -> None:

@@ -133,7 +133,7 @@ def _add_fitting_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("fitting").add_argument
     add("--encoder", choices=["none", "mlp", "conv", "vae"], help="default: none for tables, conv for images")
     add("--novelty", action="store_true", default=None, help="the rows of FILE are known to be normal")
-    add("--geometry", choices=["euclidean", "cosine"], help="cosine ignores the length of a row")
+    add("--geometry", choices=["auto", "euclidean", "cosine"], help="cosine ignores the length of a row")
     add("--max-points", type=_cap, metavar="N", help='the most rows that the density stores, or "all"')
     add("--seed", type=int, help="for the autoencoder's training (default: 0)")
 

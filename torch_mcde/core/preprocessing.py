@@ -10,11 +10,13 @@ from torch_mcde.core.bounds import Bounds
 from torch_mcde.core.categories import WEIGHT_BESIDE_RANKS, Categories, indicator_columns, indicator_scales
 from torch_mcde.core.coordinates import Coordinates
 from torch_mcde.core.normal_scores import NormalScores
-from torch_mcde.core.whitening import FLAT_WIDTH, SHRINKAGE, local_whitening, shrink, whitening
+from torch_mcde.core.whitening import EMBEDDING_SHRINKAGE, FLAT_WIDTH, SHRINKAGE, local_whitening, shrink, whitening
 from torch_mcde.inputs import distinct_rows, group_rows, lower_median, to_float64, where_float64_is
 
-# The anomaly scorer has one more kind of its own, "ranked": the "robust" columns plus their normal scores.
+# The anomaly scorer has two more kinds of its own. "ranked" is the "robust" columns plus their normal scores, and
+# "embedding" is "shrunk" with a lighter whitening.
 PreprocessName = Literal["whiten", "standardize", "none", "robust", "shrunk", "local"]
+SHARED_UNIT = {"shrunk": SHRINKAGE, "embedding": EMBEDDING_SHRINKAGE}  # the kinds that scale all columns alike
 
 EXTREME_RANGES = 1e4  # a value this many central ranges out would crush the rest of its column
 WILD_DEVIATION = 30  # times the 95th percentile of a column's deviations
@@ -125,7 +127,7 @@ def _column_scales(sample: _Sample, kind: str, reflected: list[int]) -> tuple[Te
 
     if kind == "none":
         return torch.ones_like(scale), torch.zeros_like(constant)
-    if kind == "shrunk":  # all columns keep one unit
+    if kind in SHARED_UNIT:
         root_mean_variance = float(torch.linalg.vector_norm(sample.deviations)) / len(scale) ** 0.5
         return torch.full_like(scale, root_mean_variance), torch.zeros_like(constant)
     if kind in ("robust", "ranked"):  # the mean absolute deviation from the median, which outliers inflate less
@@ -161,15 +163,15 @@ def _decorrelation(sample: _Sample, scale: Tensor, flat: Tensor, kind: str, apar
     takes_part = ~flat
     takes_part[apart] = False
     columns = takes_part.nonzero()[:, 0]
-    if kind not in ("whiten", "shrunk", "local") or len(columns) < 2:
+    if kind not in ("whiten", "local", *SHARED_UNIT) or len(columns) < 2:
         return _Rotation(scale.new_empty(0), flat, log_det=0.0, shrinkage=0.0)
 
     deviations = sample.deviations[:, columns].div_(scale[columns])
     covariance = deviations.T @ deviations
     shrinkage = 0.0
     too_few_rows = len(sample.distinct) <= len(columns) + 1  # whitening would put them all equally far apart
-    if kind == "shrunk" or too_few_rows:
-        shrinkage = SHRINKAGE
+    if kind in SHARED_UNIT or too_few_rows:
+        shrinkage = SHARED_UNIT.get(kind, SHRINKAGE)
         covariance = shrink(covariance, shrinkage)
 
     largest_value = 3 + (sample.center / scale)[columns].abs().max()  # in standard deviations

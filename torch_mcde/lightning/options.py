@@ -83,8 +83,10 @@ def check_backbone_options(
 def chooses_everything(scorer: OutlierScorer) -> bool:
     """Say whether a scorer has no option but its novelty and its alarm rate."""
     default = OutlierScorer()
-    options = ("chooses_density", "method", "k", "geometry", "max_points", "selection")
-    return all(getattr(scorer, option) == getattr(default, option) for option in options)
+    options = ("chooses_density", "method", "k", "max_points", "selection")
+    return scorer.geometry != "cosine" and all(
+        getattr(scorer, option) == getattr(default, option) for option in options
+    )
 
 
 def _check_input_key(input_key: InputKey, encoder: str | nn.Module) -> None:

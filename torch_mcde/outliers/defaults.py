@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -37,24 +37,20 @@ class Defaults:
         x: The ``(N, D)`` rows to store.
         categories: Their categorical columns.
         fills: The value that stands for a gap, by column.
-        cosine: The rows were scaled to unit length.
+        are_embeddings: See the function of that name.
         progress: Is called after each step of a search.
     """
 
     x: Tensor
     categories: Categories
     fills: Mapping[int, float]
-    cosine: bool
+    are_embeddings: bool
     progress: Progress
-
-    @property
-    def are_embeddings(self) -> bool:
-        return self.cosine or (not self.categories and _has_many_like_columns(self.x))
 
     def fit(self, method: str, k: int | None, novelty: bool) -> tuple[FittedDensity, str]:
         """Return a density of the rows, and the name of the score to take from it."""
         if method == "auto":
-            method = "step" if novelty or self.are_embeddings else "relations"
+            method = "neighbors" if self.are_embeddings else "step" if novelty else "relations"
         if method in ("stationary", "relations"):
             return self._fit_table(novelty, with_relations=method == "relations"), method
 
@@ -80,6 +76,8 @@ class Defaults:
 
     def _recipe(self, method: str) -> Callable[[Tensor], FittedDensity]:
         """Return the function from weights to a density for this score."""
+        if method == "neighbors":
+            return self._fit_neighbors
         if method == "step":
             return self._fit_embeddings if self.are_embeddings else self._fit_normal_table
         if method == "local":  # the paper's own setting for its score
@@ -99,6 +97,12 @@ class Defaults:
                     density = density.with_weights((~suspects).to(self.x.dtype))
         return density.with_bandwidth(narrow)
 
+    def _fit_neighbors(self, weights: Tensor) -> FittedDensity:
+        """The score has no use for the bandwidth, which only makes the density a sensible one."""
+        options = replace(MCDEDensity(bandwidth=1.0, sharpness=1).options, preprocess="embedding")
+        density = fit_density(self.x, weights, options, categories=self.categories)
+        return density.with_bandwidth(EMBEDDING_BANDWIDTH * screening.median_distance(density))
+
     def _fit_embeddings(self, weights: Tensor) -> FittedDensity:
         density = self._fit_like(MCDEDensity(bandwidth=1.0, sharpness=1, preprocess="shrunk"), weights)
         return density.with_bandwidth(EMBEDDING_BANDWIDTH * screening.median_distance(density))
@@ -110,6 +114,11 @@ class Defaults:
 
     def _fit_like(self, template: MCDEDensity, weights: Tensor) -> FittedDensity:
         return fit_density(self.x, weights, template.options, categories=self._table_categories, progress=self.progress)
+
+
+def are_embeddings(x: Tensor, categories: Categories, method: str, geometry: str) -> bool:
+    """Say whether the options call the rows embeddings, or they look like those."""
+    return method == "neighbors" or geometry == "cosine" or (not categories and _has_many_like_columns(x))
 
 
 def _has_many_like_columns(x: Tensor) -> bool:

@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from torch_mcde.core.categories import indicator_columns
+from torch_mcde.core.preprocessing import SHARED_UNIT
 from torch_mcde.density import FittedDensity
 from torch_mcde.inputs import to_float64
+from torch_mcde.outliers.classes import ClassName
 from torch_mcde.outliers.columns import Column
 from torch_mcde.outliers.scores.base import BrokenRelations
 
@@ -32,6 +34,29 @@ class Explanation(NamedTuple):
     columns: list[tuple[str, float]]
     expected: list[float | str]
     neighbors: list[int]
+
+
+class ClassExplanation(Explanation):
+    """An `Explanation` from a scorer that was fitted with classes. It unpacks into the same three values.
+
+    Attributes:
+        nearest_class: The label of the class whose mean is nearest.
+        neighbor_classes: The label of each of the `neighbors`.
+    """
+
+    nearest_class: ClassName
+    neighbor_classes: list[ClassName]
+
+    @staticmethod
+    def of(why: Explanation, nearest_class: ClassName, neighbor_classes: list[ClassName]) -> "ClassExplanation":
+        explanation = ClassExplanation(*why)
+        explanation.nearest_class = nearest_class
+        explanation.neighbor_classes = neighbor_classes
+        return explanation
+
+    def __repr__(self) -> str:
+        classes = f"nearest_class={self.nearest_class!r}, neighbor_classes={self.neighbor_classes!r}"
+        return f"{super().__repr__().removesuffix(')')}, {classes})"
 
 
 class NormalPoints(NamedTuple):
@@ -119,7 +144,7 @@ def oddest_columns(
 def _column_units(density: FittedDensity, normal_points: Tensor) -> Tensor:
     """Return the difference that counts as one in each column."""
     scale = density.coordinates.scale
-    if density.options.preprocess == "shrunk":  # the columns share a unit
+    if density.options.preprocess in SHARED_UNIT:
         return scale
     units = normal_points.std(0, correction=0).maximum(1e-3 * scale)
     indicators = indicator_columns(density.coordinates.categories)

@@ -18,6 +18,8 @@ def method_for(density: MCDEDensity, method: str, novelty: bool) -> str:
     can_step = StepScore.suits(density.options, density.frame.support)
     if method == "step" and not can_step:
         raise ValueError('method="step" needs a gaussian or exponential kernel, the euclidean metric and no bounds.')
+    if method == "neighbors" and density.options.metric != "euclidean":
+        raise ValueError('method="neighbors" needs the euclidean metric.')
     if method == "relations" and density.options.preprocess not in (*_COLUMNWISE, "ranked"):
         raise ValueError(
             f'method="relations" needs a density that keeps the columns apart, with preprocess in {_COLUMNWISE} '

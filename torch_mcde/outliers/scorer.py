@@ -4,7 +4,7 @@ import contextlib
 import math
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Literal, Self, get_args
+from typing import TYPE_CHECKING, Any, Literal, Self, get_args
 
 import torch
 from torch import Tensor
@@ -12,13 +12,16 @@ from tqdm.auto import tqdm
 
 from torch_mcde import inputs
 from torch_mcde.core.categories import Categories
+from torch_mcde.core.preprocessing import SHARED_UNIT
 from torch_mcde.density import FittedDensity, MCDEDensity, probes
 from torch_mcde.inputs import Data, eager, saturating_cast
 from torch_mcde.outliers.base import CalibratedScorer
 from torch_mcde.outliers.calibration import Calibration
+from torch_mcde.outliers.classes import ClassModel, ClassName, read_classes
 from torch_mcde.outliers.columns import Column, describe_columns, fills_of, read_for_fit, read_query
-from torch_mcde.outliers.defaults import Defaults
-from torch_mcde.outliers.explanations import Explanation, NormalPoints, explain
+from torch_mcde.outliers.defaults import Defaults, are_embeddings
+from torch_mcde.outliers.explanations import ClassExplanation, Explanation, NormalPoints, explain
+from torch_mcde.outliers.lengths import UNIT_LENGTH, UNSCALED, LengthScaling
 from torch_mcde.outliers.own_density import fit_own_density, method_for
 from torch_mcde.outliers.scores import SCORES, MethodName, Score, equal_for_copies
 from torch_mcde.outliers.selection import SelectionName, select_rows
@@ -27,7 +30,7 @@ from torch_mcde.state import NOT_READY_FOR_EXPORT, Snapshot, version_1
 if TYPE_CHECKING:
     from torch_mcde.tables.schema import Schema, TableSchema
 
-GeometryName = Literal["euclidean", "cosine"]
+GeometryName = Literal["auto", "euclidean", "cosine"]
 
 VALUES_AT_A_TIME = 2**22
 EMBEDDING_RESOLUTION = 1e-4  # in standard deviations: a network rounds one input differently in each batch
@@ -43,17 +46,20 @@ class OutlierScorer(CalibratedScorer):
         density: The density that `fit` fits, in place, and scores with. None chooses one from the rows.
         method: ``"local"`` is the paper's ``log S_k``, ``"global"`` is ``-log f``, and ``"step"`` is the length of
             the chain's expected first step. ``"stationary"`` is ``-log π`` but for a constant, and
-            ``"relations"`` adds to that where a row breaks a tight relation between columns. ``"auto"`` chooses.
-        k: The neighbours of the local score. None takes 20, or all other rows if there are fewer.
+            ``"relations"`` adds to that where a row breaks a tight relation between columns. ``"neighbors"`` is
+            for embeddings: the step to the nearest rows, in units of their own spacing. ``"auto"`` chooses.
+        k: The neighbours of the local score (None takes 20) or of the neighbours score (None takes 10).
         novelty: True says that the fitted rows are normal, False that they may hold anomalies. Suspect rows then
             get no weight, so that they vouch neither for themselves nor for rows like them.
         alarm_rate: The share of normal rows that `predict` flags. It can be changed after the fit.
-        geometry: ``"cosine"`` scales each row to unit length first.
+        geometry: ``"cosine"`` scales each row to unit length first, and ``"euclidean"`` takes it as it is. ``"auto"``
+            damps the lengths of embeddings, and leaves other rows alone.
         max_points: Above this many rows, a subset is stored. None stores them all.
         selection: That subset is ``"random"``, or a ``"coreset"``: each next row is the farthest from those chosen.
 
     Attributes:
         density: The fitted `MCDEDensity`.
+        class_names: The distinct labels that `fit` was given as ``classes``, in rising order.
 
     Examples:
         >>> scorer = OutlierScorer(novelty=True).fit(torch.randn(500, 3))
@@ -63,15 +69,18 @@ class OutlierScorer(CalibratedScorer):
 
     _saved = (
         *("method", "k", "geometry", "max_points", "selection"),
-        *("chooses_density", "fitted_method", "column_names", "schema", "scored_k"),
+        *("chooses_density", "fitted_method", "column_names", "schema", "scored_k", "length_scaling", "class_names"),
     )
-    _derived = ("_score", "_snapshot")
+    _derived = ("_score", "_class_model", "_snapshot")
 
     stored_rows: Tensor  # the index of each stored point among the fitted rows
     row_scores: Tensor  # of all fitted rows
     score_statistics: Tensor  # see `Score.of_points`
+    stored_classes: Tensor  # the index of each stored point's class; empty without classes
+    class_statistics: Tensor  # see `ClassModel.pack`
     known_probes: Tensor  # of the density that the scores come from
     _score: Score | None  # on that density
+    _class_model: ClassModel | None
     _snapshot: Snapshot | None  # of the probes, which change if another scorer's state is written over this one's
 
     def __init__(
@@ -82,7 +91,7 @@ class OutlierScorer(CalibratedScorer):
         k: int | None = None,
         novelty: bool = False,
         alarm_rate: float = 0.01,
-        geometry: GeometryName = "euclidean",
+        geometry: GeometryName = "auto",
         max_points: int | None = 50_000,
         selection: SelectionName = "random",
     ) -> None:
@@ -104,20 +113,25 @@ class OutlierScorer(CalibratedScorer):
         self.column_names: list[str] = []
         self.schema: TableSchema | None = None
         self.scored_k = self.k
-        self.register_buffer("stored_rows", torch.empty(0, dtype=torch.int64))
-        for name in ("row_scores", "score_statistics", "known_probes"):
+        self.length_scaling: Sequence[float] = tuple(UNSCALED)  # the fields of a `LengthScaling`
+        self.class_names: list[ClassName] = []
+        for name in ("stored_rows", "stored_classes"):
+            self.register_buffer(name, torch.empty(0, dtype=torch.int64))
+        for name in ("row_scores", "score_statistics", "class_statistics", "known_probes"):
             self.register_buffer(name, torch.empty(0))
 
     # Fitting
 
     @eager
     @torch.no_grad()
-    def fit(self, x: Data, *, columns: "Schema | None" = None, progress: bool = False) -> Self:
+    def fit(self, x: Data, *, classes: Any = None, columns: "Schema | None" = None, progress: bool = False) -> Self:
         """Fit the density, score the rows, and take those scores for the calibration.
 
         Args:
             x: ``(N, D)`` or ``(N,)`` rows, at least three. A pandas, Polars or Arrow table may have categories and
                 gaps, and later ones are matched to its columns by name.
+            classes: ``(N,)`` labels, as whole numbers or texts: the class of each row. They sharpen the score, even
+                out the false alarms among the classes, and let `explain` name the nearest one. New rows need none.
             columns: If ``x`` is the ``values`` of a ``read_table``, its ``schema``, which tells the categories.
             progress: Show the steps of long work.
 
@@ -132,17 +146,24 @@ class OutlierScorer(CalibratedScorer):
             tensor([False,  True])
         """
         table = read_for_fit(x, columns)
-        rows = self._in_geometry(inputs.as_rows(table.values, "x", self.density.points.device).detach())
+        rows = inputs.as_rows(table.values, "x", self.density.points.device).detach()
         table.check_width(rows.shape[1])
+        class_names, class_indices = ([], None) if classes is None else read_classes(classes, len(rows))
+        categories = [] if self.geometry == "cosine" else table.categories
+        embeddings = self.chooses_density and are_embeddings(rows, categories, self.method, self.geometry)
+        scaling = self._choose_scaling(rows, embeddings and not categories)
+        rows = scaling(rows)
         stored, others = select_rows(rows, self.max_points, self.density.seed, self.selection)
-        if self.k is not None and self.method == "local":
+        if self.k is not None and self.method in ("local", "neighbors"):
             inputs.check_neighbors(self.k, len(stored))
         if len(others):
             message = f"Storing {len(stored):,} of {len(rows):,} rows; all are scored. max_points=None stores them all."
             warnings.warn(message, stacklevel=5)  # past the decorators
 
-        categories = table.categories if self.geometry == "euclidean" else []
-        self.fitted_method = self._fit_density(rows[stored], categories, fills_of(table.schema), progress)
+        self.fitted_method = self._fit_density(rows[stored], categories, fills_of(table.schema), embeddings, progress)
+        self.length_scaling = tuple(scaling)
+        self.class_names = class_names
+        self._assign(stored_classes=stored[:0] if class_indices is None else class_indices.to(stored.device)[stored])
         self.column_names = table.names
         self.schema = table.schema
 
@@ -154,14 +175,22 @@ class OutlierScorer(CalibratedScorer):
         self._settle()
         return self
 
-    def _fit_density(self, rows: Tensor, categories: Categories, fills: Mapping[int, float], progress: bool) -> str:
+    def _choose_scaling(self, rows: Tensor, embeddings: bool) -> LengthScaling:
+        if self.geometry == "cosine":
+            return UNIT_LENGTH
+        is_damped = embeddings and self.geometry == "auto" and self.method in ("auto", "neighbors")
+        return LengthScaling.damping(rows) if is_damped else UNSCALED
+
+    def _fit_density(
+        self, rows: Tensor, categories: Categories, fills: Mapping[int, float], embeddings: bool, progress: bool
+    ) -> str:
         """Fit the density, and return the name of the score to take from it."""
         if not self.chooses_density:
             method = method_for(self.density, self.method, self.novelty)
             fit_own_density(self.density, rows, categories, self.novelty, progress)
             return method
         with tqdm(desc="Fitting the density", unit=" steps", delay=1, disable=not progress) as bar:
-            defaults = Defaults(rows, categories, fills, cosine=self.geometry == "cosine", progress=bar.update)
+            defaults = Defaults(rows, categories, fills, embeddings, progress=bar.update)
             fitted, method = defaults.fit(self.method, self.k, self.novelty)
         fitted.normalizer_values()  # if the density cannot be normalised, the fit fails
         self.density.hold(fitted)
@@ -186,7 +215,7 @@ class OutlierScorer(CalibratedScorer):
             ``(...)`` scores, on the scale of `fitted_scores`.
         """
         rows, shape = self._queries(q)
-        return self._score_rows(self._in_geometry(rows)).reshape(shape)
+        return self._score_rows(self._scaling(rows)).reshape(shape)
 
     def fitted_scores(self) -> Tensor:
         """Return the ``(N,)`` scores of the fitted rows, each left out of its own score.
@@ -213,7 +242,8 @@ class OutlierScorer(CalibratedScorer):
             neighbors: How many normal rows to name.
 
         Returns:
-            An `Explanation` for each row.
+            An `Explanation` for each row. After a fit with ``classes``, it also has the ``nearest_class`` and the
+                ``neighbor_classes``.
 
         Examples:
             >>> scorer = OutlierScorer().fit(torch.randn(300, 2))
@@ -236,10 +266,10 @@ class OutlierScorer(CalibratedScorer):
     def explain_columns(self, q: Data, columns: Sequence[Column], count: int, neighbors: int) -> list[Explanation]:
         """Return `explain` for columns that the caller knows better than the scorer. For the report."""
         rows, _ = self._queries(q)
-        lengths = self._lengths(rows)
+        lengths = self._scaling.divisors(rows)
         x = rows / lengths
         assert self._score is not None
-        return explain(
+        explanations = explain(
             self._normal_points(),
             x,
             broken=self._score.broken_relations(x, self.score_statistics),
@@ -248,13 +278,23 @@ class OutlierScorer(CalibratedScorer):
             named_columns=count,
             neighbors=neighbors,
         )
+        return self._with_classes(explanations, x) if self.class_names else explanations
+
+    def _with_classes(self, explanations: list[Explanation], x: Tensor) -> list[Explanation]:
+        names = self.class_names
+        nearest = [0] * len(x) if self._class_model is None else self._class_model.nearest(x).tolist()
+        class_of_row = dict(zip(self.stored_rows.tolist(), self.stored_classes.tolist(), strict=True))
+        return [
+            ClassExplanation.of(why, names[index], [names[class_of_row[row]] for row in why.neighbors])
+            for why, index in zip(explanations, nearest, strict=True)
+        ]
 
     @eager
     @torch.no_grad()
     def expected_rows(self, q: Data) -> Tensor:
         """Return the ``(M, D)`` means of the normal rows that `explain` compares with. For the report."""
         rows, _ = self._queries(q)
-        lengths = self._lengths(rows)
+        lengths = self._scaling.divisors(rows)
         return (self._normal_points().expected(rows / lengths) * lengths).to(rows.dtype)
 
     def _normal_points(self) -> NormalPoints:
@@ -271,22 +311,17 @@ class OutlierScorer(CalibratedScorer):
 
     @property
     def resolution(self) -> float:
-        are_embeddings = self.fitted_method == "step" and self.density.preprocess == "shrunk"
-        return EMBEDDING_RESOLUTION if are_embeddings else 0.0
+        is_of_embeddings = self.fitted_method in ("step", "neighbors") and self.density.preprocess in SHARED_UNIT
+        return EMBEDDING_RESOLUTION if is_of_embeddings else 0.0
 
-    def _in_geometry(self, rows: Tensor) -> Tensor:
-        if self.geometry == "euclidean":
-            return rows
-        return (rows / self._lengths(rows)).to(rows.dtype)
+    @property
+    def scales_rows(self) -> bool:
+        """Whether the density holds the rows with other lengths than they came with."""
+        return self._scaling.power > 0
 
-    def _lengths(self, rows: Tensor) -> Tensor:
-        """Return the ``(M, 1)`` divisors of the geometry."""
-        if self.geometry == "euclidean":
-            return torch.ones_like(rows[:, :1])
-        lengths = torch.linalg.vector_norm(inputs.to_float64(rows), dim=1, keepdim=True)
-        if inputs.values_are_readable() and not bool(lengths.all()):
-            raise ValueError(f'Row {int(lengths.argmin())} is zero, so it has no direction for geometry="cosine".')
-        return lengths
+    @property
+    def _scaling(self) -> LengthScaling:
+        return LengthScaling(*self.length_scaling)
 
     def _queries(self, q: Data) -> tuple[Tensor, tuple[int, ...]]:
         self._follow_density()
@@ -301,6 +336,11 @@ class OutlierScorer(CalibratedScorer):
         score = self._present_score()
         points = score.density.points
         scores, statistics = score.of_points()
+        class_statistics = points.new_empty(0)
+        if self.class_names and len(self.stored_classes[score.density.weighted_rows].unique()) > 1:
+            model, scores = ClassModel.fit(score.density, self.stored_classes, len(self.class_names), scores)
+            class_statistics = model.pack().to(points.dtype)
+        self._assign(class_statistics=class_statistics)
         self._assign(score_statistics=statistics.to(points.dtype), known_probes=score.density.probes)
         self.scored_k = self.k
         self._remember(score)
@@ -315,9 +355,12 @@ class OutlierScorer(CalibratedScorer):
             batches = rows.split(max(1, VALUES_AT_A_TIME // rows.shape[1]))
         shown = progress and len(batches) > 1
         bar = tqdm(batches, desc="Scoring", disable=None) if shown else batches
-        density = self._score.density
-        scores = [self._score.of_rows(density.place_unknown(batch), self.score_statistics) for batch in bar]
-        return saturating_cast(torch.cat(scores), rows.dtype)
+        return saturating_cast(torch.cat([self._score_batch(self._score, batch) for batch in bar]), rows.dtype)
+
+    def _score_batch(self, score: Score, rows: Tensor) -> Tensor:
+        rows = score.density.place_unknown(rows)
+        scores = score.of_rows(rows, self.score_statistics)
+        return scores if self._class_model is None else self._class_model.join(scores, rows)
 
     # The scores follow a density that is trained or updated after the fit
 
@@ -327,6 +370,10 @@ class OutlierScorer(CalibratedScorer):
 
     def _remember(self, score: Score) -> None:
         self._score = score
+        self._class_model = None
+        if len(self.class_statistics):
+            dim = score.density.points.shape[1]
+            self._class_model = ClassModel.unpack(self.class_statistics, len(self.class_names), dim)
         self._snapshot = Snapshot([self.known_probes])
 
     def _is_remembered(self, density: FittedDensity) -> bool:
@@ -363,6 +410,8 @@ class OutlierScorer(CalibratedScorer):
             return
         if self.calibrated or len(self.row_scores) != len(self.stored_rows):
             raise RuntimeError("The density has changed since the calibration, whose rows are gone. Call fit again.")
+        if self.class_names and density.points.shape[0] != len(self.stored_classes):
+            raise RuntimeError("The density has other rows than the classes were given for. Call fit again.")
         scores = self._score_points()
         all_rows = torch.arange(len(scores), device=scores.device)
         self._assign(stored_rows=all_rows, row_scores=scores, calibration_scores=scores)

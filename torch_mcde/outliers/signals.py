@@ -33,6 +33,16 @@ _UNCAPPED_SHARE = 0.9  # of the deviations; the others are capped, so that one w
 _RESCORING_TOLERANCE = 1e-3  # a scorer that is loaded on another machine may score its rows again
 
 
+def robust_scale(reference: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the median of each column, and its mean absolute deviation with the largest deviations capped."""
+    median = lower_median(reference)
+    deviations = (reference - median).abs()
+    cap = deviations.sort(0).values[math.ceil(_UNCAPPED_SHARE * len(reference)) - 1]
+    cap = torch.where(cap > 0, cap, math.inf)  # where most rows are equal, only the others can give a scale
+    spread = deviations.minimum(cap).mean(0)
+    return median, torch.where(spread > 0, spread, 1)
+
+
 def stack_signals(density: Tensor, squared_error: Tensor, local_error: Tensor | None = None) -> Tensor:
     """Return the `(N, S)` signals of rows with these `(N,)` density scores, and mean and local squared errors."""
     errors = [squared_error] if local_error is None else [squared_error, local_error]
@@ -57,13 +67,8 @@ class Scale:
 
     @staticmethod
     def of(reference: Tensor, signal: SignalName) -> "Scale":
-        """Centre each signal on the median of reference rows, in units of their capped mean absolute deviation."""
-        median = lower_median(reference)
-        deviations = (reference - median).abs()
-        cap = deviations.sort(0).values[math.ceil(_UNCAPPED_SHARE * len(reference)) - 1]
-        cap = torch.where(cap > 0, cap, math.inf)  # where most rows are equal, only the others can give a scale
-        spread = deviations.minimum(cap).mean(0)
-        return Scale(signal, median, torch.where(spread > 0, spread, 1))
+        """Standardise each signal by these reference rows."""
+        return Scale(signal, *robust_scale(reference))
 
     def __call__(self, signals: Tensor) -> Tensor:
         """Return the `(M,)` scores of rows with these `(M, S)` signals."""

@@ -68,7 +68,7 @@ class Explainer:
         return torch.cat(maps).numpy()
 
     def stored_rows(self) -> tuple[list[int], Tensor] | None:
-        """Return the indices and the values of the stored training rows, unless only latents or directions are."""
-        if self.has_latents or self.scorer.geometry != "euclidean":
+        """Return the indices and the values of the stored training rows, unless only latents or scaled rows are."""
+        if self.has_latents or self.scorer.scales_rows:
             return None
         return self.scorer.stored_rows.tolist(), self.scorer.density.points.detach().cpu()
