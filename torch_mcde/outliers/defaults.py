@@ -16,7 +16,11 @@ from torch_mcde.outliers import screening
 from torch_mcde.outliers.scores import SCORES, RelationsScore, equal_for_copies, highest
 from torch_mcde.outliers.scores.step import MANY_COLUMNS
 
-LIKE_RANGES = 100  # the widest column of an embedding is within this factor of the lower quartile
+# What an embedding looks like. Its widest column is within some factor of the lower quartile of the ranges.
+LIKE_RANGES = 100
+FEW_COLUMNS = 32  # from here to `MANY_COLUMNS`, tables are common, so the factor is lower and the values must be continuous
+CLOSE_RANGES = 10
+CONTINUOUS_VALUES = 100  # distinct ones in a typical column, or a quarter of the rows
 
 # The shares of the rows that get no weight, where those may hold anomalies
 TABLE_SUSPECTS = 0.1  # under a wide kernel, for the stationary score
@@ -123,10 +127,14 @@ def are_embeddings(x: Tensor, categories: Categories, method: str, geometry: str
 
 def _has_many_like_columns(x: Tensor) -> bool:
     """Say whether the columns are many and of like range, so that their sizes can be compared."""
-    if x.shape[1] < MANY_COLUMNS:
+    if x.shape[1] < FEW_COLUMNS:
         return False
     low, high = x[~extreme_rows(x)].aminmax(dim=0)
     ranges = (high - low)[high > low].sort().values
     if not len(ranges):
         return False
-    return bool(ranges[-1] < LIKE_RANGES * ranges[len(ranges) // 4])
+    factor = float(ranges[-1] / ranges[len(ranges) // 4])
+    if x.shape[1] >= MANY_COLUMNS:
+        return factor < LIKE_RANGES
+    distinct_values = 1 + (x[:, high > low].sort(0).values.diff(dim=0) > 0).sum(0)
+    return factor < CLOSE_RANGES and int(distinct_values.median()) > min(CONTINUOUS_VALUES, len(x) // 4)

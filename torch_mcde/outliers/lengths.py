@@ -12,25 +12,31 @@ from torch import Tensor
 
 from torch_mcde.inputs import lower_median, to_float64, values_are_readable
 
+USUAL_DEVIATIONS = 4  # from the typical length
 _MAD_TO_DEVIATION = 1.4826  # for a normal distribution
 
 
 class LengthScaling(NamedTuple):
-    """Divides a row by `(its length / typical) ** power`. A power of 0 leaves it, and one of 1 drops its length."""
+    """Divides a row by `(its length / typical) ** power`. A power of 0 leaves it, and one of 1 drops its length.
+
+    Beyond `reach` times the typical length, or below it by that factor, the rest of a length counts in full.
+    """
 
     power: float
     typical: float
+    reach: float | None
 
     @staticmethod
     def damping(x: Tensor) -> "LengthScaling":
-        """Return the scaling under which the lengths of `(N, D)` rows vary no more than those of Gaussian noise."""
+        """Return a scaling that leaves of the lengths only the share of their variance that Gaussian noise has too."""
         log_lengths = _lengths(x).log()
         log_typical = lower_median(log_lengths)
         spread = _MAD_TO_DEVIATION * float(lower_median((log_lengths - log_typical).abs()))
         spread_of_noise = 1 / math.sqrt(2 * x.shape[1])
         if not spread_of_noise < spread < math.inf:  # also where half of the rows are zero
             return UNSCALED
-        return LengthScaling(1 - spread_of_noise / spread, float(log_typical.exp()))
+        power = 1 - (spread_of_noise / spread) ** 2
+        return LengthScaling(power, float(log_typical.exp()), reach=math.exp(min(USUAL_DEVIATIONS * spread, 50)))
 
     def __call__(self, x: Tensor) -> Tensor:
         return x if self.power == 0 else (x / self.divisors(x)).to(x.dtype)
@@ -40,15 +46,15 @@ class LengthScaling(NamedTuple):
         if self.power == 0:
             return torch.ones_like(x[:, :1])
         lengths = _lengths(x)
-        if self.power < 1:
-            return (lengths.where(lengths > 0, self.typical) / self.typical) ** self.power  # a zero row stays zero
+        if self.reach is not None:
+            return (lengths / self.typical).clamp(1 / self.reach, self.reach) ** self.power
         if values_are_readable() and not bool(lengths.all()):
             raise ValueError(f'Row {int(lengths.argmin())} is zero, so it has no direction for geometry="cosine".')
         return lengths
 
 
-UNSCALED = LengthScaling(power=0.0, typical=1.0)
-UNIT_LENGTH = LengthScaling(power=1.0, typical=1.0)
+UNSCALED = LengthScaling(power=0.0, typical=1.0, reach=None)
+UNIT_LENGTH = LengthScaling(power=1.0, typical=1.0, reach=None)
 
 
 def _lengths(x: Tensor) -> Tensor:

@@ -113,7 +113,7 @@ class OutlierScorer(CalibratedScorer):
         self.column_names: list[str] = []
         self.schema: TableSchema | None = None
         self.scored_k = self.k
-        self.length_scaling: Sequence[float] = tuple(UNSCALED)  # the fields of a `LengthScaling`
+        self.length_scaling: Sequence[Any] = tuple(UNSCALED)  # the fields of a `LengthScaling`
         self.class_names: list[ClassName] = []
         for name in ("stored_rows", "stored_classes"):
             self.register_buffer(name, torch.empty(0, dtype=torch.int64))

@@ -67,7 +67,7 @@ def _version_2_to_3(options: dict[str, Any], tensors: dict[str, Tensor]) -> None
         options["_row_dtype"] = None
         options["_pipeline_name"] = _pipeline_in_version_2(options)
     if "stored_rows" in tensors and "geometry" in options:  # a scorer of rows
-        options["length_scaling"] = [1.0 if options["geometry"] == "cosine" else 0.0, 1.0]
+        options["length_scaling"] = [1.0 if options["geometry"] == "cosine" else 0.0, 1.0, None]
         options["class_names"] = []
         tensors["stored_classes"] = tensors["stored_rows"].new_empty(0)
         tensors["class_statistics"] = tensors["stored_rows"].new_empty(0).float()
