@@ -163,6 +163,20 @@ def test_a_resumed_fit_says_what_it_ignores(first, again, ignored, capsys):
     assert all(ignored in line for line in warnings)
 
 
+@pytest.mark.parametrize(
+    ("first", "again", "message"),
+    [
+        ("--optimizer=SGD", "", "trained with SGD, but this fit has Adam and LambdaLR"),
+        ("", "--lr_scheduler=StepLR --lr_scheduler.step_size=1", "but this fit has Adam and StepLR"),
+    ],
+)
+def test_a_fit_is_resumed_only_with_its_own_optimizer_and_scheduler(first, again, message, fails):
+    assert main(["fit", *DATA, *first.split()]) == 0
+    resume = f"--trainer.max_epochs=3 --ckpt_path={RUN}/model.ckpt"
+    fails(f"fit --data=project.Data {again} {resume}", message)
+    assert main(["fit", f"--config={RUN}/config.yaml", *resume.split()]) == 0
+
+
 def test_a_fit_that_is_resumed_in_python_says_so_too():
     run = trainer(max_epochs=1)
     run.fit(LatentAnomalyDetector(learning_rate=0.01), Sheet())

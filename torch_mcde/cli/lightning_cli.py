@@ -163,8 +163,10 @@ class DetectorCLI(LightningCLI):
         if is_detect or self.subcommand == "predict":  # these write only what --out names
             self.save_config_callback = None
             kwargs["logger"] = False
+        if self.subcommand == "fit":
+            self.trainer_defaults["callbacks"] = [own_classes.SameOptimizer()]  # beside those of the config
         if self.subcommand == "predict":
-            self.trainer_defaults["callbacks"] = [PlainLoaders()]  # beside those of the config
+            self.trainer_defaults["callbacks"] = [PlainLoaders()]
         if is_detect:
             kwargs |= {
                 "devices": 1,

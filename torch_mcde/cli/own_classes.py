@@ -8,12 +8,15 @@ from typing import Any
 
 import torch
 import yaml
+from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.cli import LightningCLI, instantiate_class
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 
 from torch_mcde.lightning import LatentAnomalyDetector
 
 ClassConfig = dict[str, Any]  # a class_path, with its init_args
+
+_OPTIMIZATION = "optimization_classes"  # a key of the checkpoints of `fit`
 
 
 def import_from_working_directory() -> None:
@@ -89,3 +92,30 @@ def _configure_optimizers(
         optimizer = instantiate_class(weights, optimizer_config)
     scheduler = None if scheduler_config is None else instantiate_class(optimizer, scheduler_config)
     return LightningCLI.configure_optimizers(detector, optimizer, scheduler)  # type: ignore[no-any-return]
+
+
+class SameOptimizer(Callback):
+    """Refuses to resume a fit with another optimiser or scheduler, into which Lightning would load the saved state."""
+
+    def __init__(self) -> None:
+        self._saved: list[str] | None = None  # only the checkpoints of `fit` tell
+
+    def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
+        checkpoint[_OPTIMIZATION] = _optimization_classes(trainer)
+
+    def on_load_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
+        self._saved = checkpoint.get(_OPTIMIZATION)
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        present = _optimization_classes(trainer)
+        if self._saved and self._saved != present:
+            raise ValueError(
+                f"The checkpoint was trained with {' and '.join(self._saved)}, but this fit has "
+                f"{' and '.join(present)}. To resume it, give the --config of its fit, and no other --optimizer or "
+                "--lr_scheduler."
+            )
+
+
+def _optimization_classes(trainer: Trainer) -> list[str]:
+    schedulers = [config.scheduler for config in trainer.lr_scheduler_configs]
+    return [type(part).__name__ for part in (*trainer.optimizers, *schedulers)]
