@@ -8,7 +8,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from tests.lightning.runs import QUIET, fit, sheet, trainer
 from tests.pictures import own_backbone, surfaces
 from tests.readings import daily_cycle
-from torch_mcde import NotFittedError
+from torch_mcde import NotFittedError, OutlierScorer
 from torch_mcde.lightning import LatentAnomalyDetector, SeriesDataModule
 
 pytestmark = QUIET
@@ -85,6 +85,13 @@ def test_with_a_decoder_a_scorer_that_changed_alone_is_refused():
     detector.scorer.fit(detector.encode(WIDER))
     with pytest.raises(RuntimeError, match=r"Trainer\.fit again"):
         detector.score(MORE)
+
+
+@pytest.mark.parametrize(("given", "wanted"), [(0.1, 0.1), (None, 0.03)])
+def test_a_scorer_that_is_assigned_later_takes_a_given_alarm_rate(given, wanted):
+    detector = LatentAnomalyDetector("none", alarm_rate=given)
+    detector.scorer = OutlierScorer(alarm_rate=0.03)
+    assert detector.alarm_rate == wanted
 
 
 def test_the_alarm_rate_is_the_scorers(tmp_path):

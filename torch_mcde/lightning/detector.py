@@ -146,7 +146,6 @@ class LatentAnomalyDetector(Stored, LightningModule):
             self.encoder = nn.Identity()  # a named autoencoder replaces it once the rows' shape is known
 
         self.scorer = OutlierScorer(novelty=True).requires_grad_(False) if scorer is None else scorer
-        self._apply_alarm_rate()
         self.register_load_state_dict_post_hook(_keep_given_alarm_rate)
         self.calibration = FittedSignals()
         # Lightning takes no step and saves no checkpoint, and DDP refuses, unless something is trainable.
@@ -244,6 +243,12 @@ class LatentAnomalyDetector(Stored, LightningModule):
         if "density" not in result:
             result["density"] = ranking.scores.clone()
         return result
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """A scorer takes the detector's `alarm_rate` argument, even one that is assigned later."""
+        super().__setattr__(name, value)
+        if name == "scorer":
+            self._apply_alarm_rate()
 
     def _apply_alarm_rate(self) -> None:
         if self.hparams["alarm_rate"] is not None:
