@@ -221,14 +221,14 @@ class OutlierDetector(OutlierMixin, BaseEstimator):
         self.max_points = max_points
         self.selection = selection
 
-    def fit(self, X: Data, y: None = None) -> Self:
-        """Fit the scorer to ``(N, D)`` rows. ``y`` is ignored."""
+    def fit(self, X: Data, y: None = None, *, classes: Any = None) -> Self:
+        """Fit the scorer to ``(N, D)`` rows, and their ``classes`` if those are known. ``y`` is ignored."""
         options = self.get_params()
         alarm_rate = check_share("contamination", options.pop("contamination"))
         density = copy.deepcopy(options.pop("density"))
         scorer = OutlierScorer(density, alarm_rate=alarm_rate, **options)
         X = _validated(self, X, fitting=True)
-        self.scorer_ = scorer.fit(X)
+        self.scorer_ = scorer.fit(X, classes=classes)
         calibration = Calibration(scorer.fitted_scores(), may_hold_anomalies=scorer.screened)
         self.offset_ = -calibration.interpolated_threshold(alarm_rate)
         self._remember(torch.tensor(scorer.values_of(X)))

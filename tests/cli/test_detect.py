@@ -68,7 +68,7 @@ def test_run_json_has_the_metrics_only_where_there_are_labels(saved):
     released = json.loads((ROOT / "tests/stored/v1/run-none/run.json").read_text())
     assert (plain.pop("kind"), labelled.pop("kind")) == ("table", "table")
     assert list(plain) == list(released)
-    assert list(labelled) == [*released, "auroc", "average_precision", "false_alarms", "anomalies_caught"]
+    assert list(labelled) == [*released, "auroc", "average_precision", "fpr95", "false_alarms", "anomalies_caught"]
 
 
 def test_with_labels_the_summary_counts_false_alarms_and_anomalies_caught(capsys):

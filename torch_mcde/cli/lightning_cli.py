@@ -113,8 +113,8 @@ class DetectorCLI(LightningCLI):
                 f"{self.checkpoint_path} is of a subclass with the options {sorted(unknown)}. Name that with --model, "
                 "or give the --config of its fit."
             )
-        if command == "fit":
-            self._warn_of_ignored(options)
+        if command is not None:
+            self._warn_of_ignored(command, options)
         if self.subclass_mode_model:
             options = {"class_path": config.model.class_path, "init_args": options}
         update = {"model": options}
@@ -131,10 +131,10 @@ class DetectorCLI(LightningCLI):
         print(f"Using {path}", file=sys.stderr)
         return path
 
-    def _warn_of_ignored(self, saved_options: dict[str, Any]) -> None:
-        """A resumed fit goes on with the model and the optimiser of its checkpoint."""
+    def _warn_of_ignored(self, command: str, saved_options: dict[str, Any]) -> None:
+        """A checkpoint brings its own model and, to a resumed fit, its own optimiser."""
         assert isinstance(self._args, list)
-        given = self.parser.parse_args(self._args, defaults=False).fit
+        given = self.parser.parse_args(self._args, defaults=False)[command]
         given_options = self.model_options(given)
         pairs = {f"model.{name}": (given_options.get(name), saved) for name, saved in saved_options.items()}
         for state in self._checkpoint.get("optimizer_states", []):
@@ -146,9 +146,7 @@ class DetectorCLI(LightningCLI):
             }
         for name, (value, saved) in pairs.items():
             if isinstance(value, str | int | float) and value != saved:
-                warnings.warn(
-                    f"--{name}={value} is ignored: a resumed fit keeps its checkpoint's {saved}.", stacklevel=1
-                )
+                warnings.warn(f"--{name}={value} is ignored: the checkpoint was fitted with {saved}.", stacklevel=1)
 
     def after_instantiate_classes(self) -> None:
         warn_of_other_class(self._checkpoint, self.model)

@@ -85,8 +85,8 @@ class LatentAnomalyDetector(Stored, LightningModule):
     """
 
     # Checkpoints hold these by their names.
-    _saved = ("_kind", "_pipeline_name", "_shape", "_schema", "_precision", "_row_dtype", "_checksum")
-    _kind: str  # the encoder's name, or the name of its class
+    _saved = ("_encoder_name", "_pipeline_name", "_shape", "_schema", "_precision", "_row_dtype", "_checksum")
+    _encoder_name: str  # the encoder's name, or the name of its class
     _pipeline_name: str  # the kind of input
     _shape: list[int] | None  # this and the next two make a `Layout`
     _schema: TableSchema | None
@@ -129,20 +129,20 @@ class LatentAnomalyDetector(Stored, LightningModule):
         )
         if isinstance(backbone, nn.Module):
             self.save_hyperparameters(ignore=["scorer", "encoder", "backbone"])
-            self._kind = f"{type(backbone).__name__} as a backbone"
+            self._encoder_name = f"{type(backbone).__name__} as a backbone"
             self.encoder = backbone
         elif backbone is not None:
             backbone = full_name(backbone)  # a checkpoint holds only plain values
             self.save_hyperparameters(ignore=["scorer"])
-            self._kind = "a pretrained backbone"
+            self._encoder_name = "a pretrained backbone"
             self.encoder = nn.Identity()
         elif isinstance(encoder, nn.Module):
             self.save_hyperparameters(ignore=["scorer", "encoder"])
-            self._kind = type(encoder).__name__
+            self._encoder_name = type(encoder).__name__
             self.encoder = encoder
         else:
             self.save_hyperparameters(ignore=["scorer"])
-            self._kind = str(encoder)
+            self._encoder_name = str(encoder)
             self.encoder = nn.Identity()  # a named autoencoder replaces it once the rows' shape is known
 
         self.scorer = OutlierScorer(novelty=True).requires_grad_(False) if scorer is None else scorer
@@ -259,6 +259,8 @@ class LatentAnomalyDetector(Stored, LightningModule):
     @torch.no_grad()
     def score_all(self, x: Any) -> Outcome:
         """Score a whole input, which may be the training data, and add what a report needs."""
+        if type(self).score is not LatentAnomalyDetector.score:
+            rank_zero_warn(f"The report does not go through {type(self).__name__}.score. For that, use predict.")
         with full_precision(self.device):
             return self._fitted_pipeline().score_all(x)
 
@@ -299,7 +301,7 @@ class LatentAnomalyDetector(Stored, LightningModule):
     @property
     def has_backbone(self) -> bool:
         """Whether it scores images by their patches."""
-        return self._kind.endswith(" backbone")
+        return self._encoder_name.endswith(" backbone")
 
     @property
     def can_export(self) -> bool:
@@ -359,7 +361,7 @@ class LatentAnomalyDetector(Stored, LightningModule):
             return
         self._fit = None
         self._choose_pipeline(self.trainer.datamodule)  # type: ignore[attr-defined]
-        is_named = self._kind in AUTOENCODERS
+        is_named = self._encoder_name in AUTOENCODERS
         trains = is_named or bool(self._trainable_weights())
         check_precision(self.trainer, trains=trains)
         if self._shape is None and trains and (is_named or isinstance(self.encoder, Denoising)):
@@ -373,8 +375,10 @@ class LatentAnomalyDetector(Stored, LightningModule):
         ignore_in_ddp(self, fitted_or_frozen)  # DDP would wait for their gradients
 
     def _build_named_autoencoder(self, shape: list[int] | None) -> None:
-        if self._kind in AUTOENCODERS and shape is not None and not isinstance(self.encoder, Autoencoder):
-            autoencoder = training.build_autoencoder(self._kind, shape, self.hparams["latent_dim"], like=self._idle)
+        if self._encoder_name in AUTOENCODERS and shape is not None and not isinstance(self.encoder, Autoencoder):
+            autoencoder = training.build_autoencoder(
+                self._encoder_name, shape, self.hparams["latent_dim"], like=self._idle
+            )
             self.encoder = autoencoder.train(self.training)
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
@@ -517,9 +521,9 @@ class LatentAnomalyDetector(Stored, LightningModule):
     def set_extra_state(self, state: Tensor) -> None:
         """Refuse the state of another kind of encoder, and build the submodules whose tensors are about to load."""
         values = formats.decode(state)
-        if values["_kind"] != self._kind:
+        if values["_encoder_name"] != self._encoder_name:
             raise ValueError(
-                f"The stored encoder is {values['_kind']}, but this detector's is {self._kind}. A module of your own "
+                f"The stored encoder is {values['_encoder_name']}, but this detector's is {self._encoder_name}. A module of your own "
                 "must be passed again: LatentAnomalyDetector.load_from_checkpoint(path, encoder=module), or "
                 "backbone=module."
             )

@@ -1,9 +1,15 @@
 """How well scores rank labelled anomalies."""
 
 from torch import Tensor
-from torchmetrics.functional.classification import binary_auroc, binary_average_precision, binary_roc
+from torchmetrics.functional.classification import (
+    binary_auroc,
+    binary_average_precision,
+    binary_roc,
+    binary_specificity_at_sensitivity,
+)
 
 _LABELS_IN_MESSAGE = 10
+_RECALL = 0.95 - 1e-7  # so that 19 of 20 count as 95%, also in float32
 
 
 def are_anomaly_labels(labels: Tensor) -> bool:
@@ -12,16 +18,22 @@ def are_anomaly_labels(labels: Tensor) -> bool:
 
 
 def ranking_metrics(scores: Tensor, labels: Tensor) -> dict[str, Tensor]:
-    """Return `auroc` and `average_precision`, or nothing unless the labels hold both classes."""
+    """Return `auroc`, `average_precision` and `fpr95`, or nothing unless the labels hold both classes.
+
+    The last is the share of the normal rows that must be flagged to catch 95% of the anomalies.
+    """
     if not are_anomaly_labels(labels):
         found = labels.unique()[:_LABELS_IN_MESSAGE].tolist()
         raise ValueError(f"Labels must be 1 for an anomaly and 0 otherwise, not {found}.")
     if labels.all() or not labels.any():
         return {}
     ranks = _ranks(scores)
+    target = labels.cpu().long()
+    specificity, _ = binary_specificity_at_sensitivity(ranks, target, min_sensitivity=_RECALL)
     return {
-        "auroc": binary_auroc(ranks, labels.cpu().long()),
-        "average_precision": binary_average_precision(ranks, labels.cpu().long()),
+        "auroc": binary_auroc(ranks, target),
+        "average_precision": binary_average_precision(ranks, target),
+        "fpr95": 1 - specificity,
     }
 
 

@@ -9,6 +9,8 @@
 - `patches` scores images by their patches, which `patch_file` keeps on disk during a fit.
 - `series/` scores readings over time.
 - `defaults` chooses the density and the score from the rows, and `own_density` fits one that the user gave.
+- `embeddings` recognises those and fits their density, and `lengths` damps their lengths.
+- `classes` adds what class labels tell.
 - `calibration` turns scores into p-values, thresholds and flags.
 - `explanations` says why a row is odd.
 - `excess` is the paper's score for a sample against a baseline.

@@ -1,26 +1,17 @@
 """The density and the score that `OutlierScorer` chooses from the rows alone. See docs/reference/outliers.md."""
 
-import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torch_mcde.core.categories import Categories, with_binary_columns
-from torch_mcde.core.preprocessing import extreme_rows
 from torch_mcde.density import FittedDensity, MCDEDensity
 from torch_mcde.density.fitting import fit_density
 from torch_mcde.density.search.losses import Progress
-from torch_mcde.outliers import screening
+from torch_mcde.outliers import embeddings, screening
 from torch_mcde.outliers.scores import SCORES, RelationsScore, equal_for_copies, highest
-from torch_mcde.outliers.scores.step import MANY_COLUMNS
-
-# What an embedding looks like. Its widest column is within some factor of the lower quartile of the ranges.
-LIKE_RANGES = 100
-FEW_COLUMNS = 32  # from here to `MANY_COLUMNS`, tables are common, so the factor is lower and the values must be continuous
-CLOSE_RANGES = 10
-CONTINUOUS_VALUES = 100  # distinct ones in a typical column, or a quarter of the rows
 
 # The shares of the rows that get no weight, where those may hold anomalies
 TABLE_SUSPECTS = 0.1  # under a wide kernel, for the stationary score
@@ -29,7 +20,6 @@ GROUP_SUSPECTS = 0.03  # and by a wide kernel, since the members of a group vouc
 
 # Bandwidths
 TABLE_BANDWIDTH = 1 / 6  # of the median distance
-EMBEDDING_BANDWIDTH = 0.3 / math.sqrt(2)  # of the median distance
 NORMAL_TABLE_BANDWIDTH = 1.5  # of the leave-one-out bandwidth
 
 
@@ -41,7 +31,7 @@ class Defaults:
         x: The ``(N, D)`` rows to store.
         categories: Their categorical columns.
         fills: The value that stands for a gap, by column.
-        are_embeddings: See the function of that name.
+        are_embeddings: See `embeddings.are_embeddings`.
         progress: Is called after each step of a search.
     """
 
@@ -55,6 +45,8 @@ class Defaults:
         """Return a density of the rows, and the name of the score to take from it."""
         if method == "auto":
             method = "neighbors" if self.are_embeddings else "step" if novelty else "relations"
+        if method == "neighbors":
+            return embeddings.fit_for_neighbors(self.x, self.categories, k, novelty), method
         if method in ("stationary", "relations"):
             return self._fit_table(novelty, with_relations=method == "relations"), method
 
@@ -80,10 +72,8 @@ class Defaults:
 
     def _recipe(self, method: str) -> Callable[[Tensor], FittedDensity]:
         """Return the function from weights to a density for this score."""
-        if method == "neighbors":
-            return self._fit_neighbors
         if method == "step":
-            return self._fit_embeddings if self.are_embeddings else self._fit_normal_table
+            return self._fit_for_wide_steps if self.are_embeddings else self._fit_normal_table
         if method == "local":  # the paper's own setting for its score
             return lambda weights: self._fit_like(MCDEDensity(interpolation="nearest"), weights)
         return lambda weights: self._fit_like(MCDEDensity(), weights)
@@ -101,15 +91,9 @@ class Defaults:
                     density = density.with_weights((~suspects).to(self.x.dtype))
         return density.with_bandwidth(narrow)
 
-    def _fit_neighbors(self, weights: Tensor) -> FittedDensity:
-        """The score has no use for the bandwidth, which only makes the density a sensible one."""
-        options = replace(MCDEDensity(bandwidth=1.0, sharpness=1).options, preprocess="embedding")
-        density = fit_density(self.x, weights, options, categories=self.categories)
-        return density.with_bandwidth(EMBEDDING_BANDWIDTH * screening.median_distance(density))
-
-    def _fit_embeddings(self, weights: Tensor) -> FittedDensity:
+    def _fit_for_wide_steps(self, weights: Tensor) -> FittedDensity:
         density = self._fit_like(MCDEDensity(bandwidth=1.0, sharpness=1, preprocess="shrunk"), weights)
-        return density.with_bandwidth(EMBEDDING_BANDWIDTH * screening.median_distance(density))
+        return density.with_bandwidth(embeddings.BANDWIDTH * screening.median_distance(density))
 
     def _fit_normal_table(self, weights: Tensor) -> FittedDensity:
         template = MCDEDensity(bandwidth="loo", sharpness=1, kernel="exponential", preprocess="standardize")
@@ -118,23 +102,3 @@ class Defaults:
 
     def _fit_like(self, template: MCDEDensity, weights: Tensor) -> FittedDensity:
         return fit_density(self.x, weights, template.options, categories=self._table_categories, progress=self.progress)
-
-
-def are_embeddings(x: Tensor, categories: Categories, method: str, geometry: str) -> bool:
-    """Say whether the options call the rows embeddings, or they look like those."""
-    return method == "neighbors" or geometry == "cosine" or (not categories and _has_many_like_columns(x))
-
-
-def _has_many_like_columns(x: Tensor) -> bool:
-    """Say whether the columns are many and of like range, so that their sizes can be compared."""
-    if x.shape[1] < FEW_COLUMNS:
-        return False
-    low, high = x[~extreme_rows(x)].aminmax(dim=0)
-    ranges = (high - low)[high > low].sort().values
-    if not len(ranges):
-        return False
-    factor = float(ranges[-1] / ranges[len(ranges) // 4])
-    if x.shape[1] >= MANY_COLUMNS:
-        return factor < LIKE_RANGES
-    distinct_values = 1 + (x[:, high > low].sort(0).values.diff(dim=0) > 0).sum(0)
-    return factor < CLOSE_RANGES and int(distinct_values.median()) > min(CONTINUOUS_VALUES, len(x) // 4)

@@ -19,7 +19,8 @@ from torch_mcde.outliers.base import CalibratedScorer
 from torch_mcde.outliers.calibration import Calibration
 from torch_mcde.outliers.classes import ClassModel, ClassName, read_classes
 from torch_mcde.outliers.columns import Column, describe_columns, fills_of, read_for_fit, read_query
-from torch_mcde.outliers.defaults import Defaults, are_embeddings
+from torch_mcde.outliers.defaults import Defaults
+from torch_mcde.outliers.embeddings import are_embeddings
 from torch_mcde.outliers.explanations import ClassExplanation, Explanation, NormalPoints, explain
 from torch_mcde.outliers.lengths import UNIT_LENGTH, UNSCALED, LengthScaling
 from torch_mcde.outliers.own_density import fit_own_density, method_for

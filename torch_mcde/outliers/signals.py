@@ -7,6 +7,7 @@ squared error. For large images, its third is the root of the largest local erro
 """
 
 import math
+import warnings
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -99,17 +100,20 @@ class FittedSignals(Stored):
         signals: `(N, S)`, with each row left out of its own density.
         held_out: `(N,)`, True for the rows that the encoder never trained on. They stand for new normal rows.
         calibration_signals: `(n, S)`, of the rows that `calibrate` was given. Until then, the held-out rows calibrate.
+        is_strict: False for a fit of an earlier release, which let the scorer change. Then that only gives a warning.
     """
 
     signals: Tensor
     held_out: Tensor
     calibration_signals: Tensor
 
+    _saved = ("is_strict",)
     _caches = ("_last_reference",)
     _last_reference: Cached[Reference]
 
     def __init__(self) -> None:
         super().__init__()
+        self.is_strict = True
         self.register_buffer("signals", torch.empty(0, 0))
         self.register_buffer("held_out", torch.empty(0, dtype=torch.bool))
         self.register_buffer("calibration_signals", torch.empty(0, 0))
@@ -119,6 +123,7 @@ class FittedSignals(Stored):
         if not held_out.any():
             held_out = torch.ones_like(held_out)
         self._assign(signals=signals, held_out=held_out.to(signals.device), calibration_signals=signals[:0])
+        self.is_strict = True
 
     def calibrate(self, signals: Tensor, scorer: CalibratedScorer) -> None:
         """Calibrate by the signals of new normal rows, and the scorer by their density's scores."""
@@ -164,7 +169,7 @@ class FittedSignals(Stored):
 
     def _check_same_fit(self, scorer: CalibratedScorer) -> None:
         if not _agree(self.signals[:, _DENSITY], scorer.fitted_scores()):
-            raise RuntimeError(
+            self._refuse(
                 "The detector's scorer has changed since Trainer.fit, so its scores no longer go with the "
                 "reconstruction errors of that fit. Call Trainer.fit again."
             )
@@ -172,10 +177,15 @@ class FittedSignals(Stored):
     def _check_same_calibration(self, scorer: CalibratedScorer) -> None:
         signals = self.calibration_signals if self._is_calibrated else self.signals
         if not _agree(signals[:, _DENSITY], scorer.calibration_scores):
-            raise RuntimeError(
+            self._refuse(
                 "The detector's scorer was calibrated alone, but the threshold also needs those rows' reconstruction "
                 "errors. Call detector.calibrate(rows)."
             )
+
+    def _refuse(self, message: str) -> None:
+        if self.is_strict:
+            raise RuntimeError(message)
+        warnings.warn(message, stacklevel=2)
 
 
 def _agree(scores: Tensor, others: Tensor) -> bool:

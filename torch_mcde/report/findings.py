@@ -30,8 +30,9 @@ class Summary:
     flagged: int
     highest_rows: list[int]  # as the input numbers them
     labelled_anomalies: int | None  # None without labels
-    auroc: float | None = None  # these two need labels of both classes
+    auroc: float | None = None  # these three need labels of both classes
     average_precision: float | None = None
+    fpr95: float | None = None  # the false-positive rate at 95% recall
     false_alarms: int | None = None  # the flagged rows that are labelled normal; these two need labels
     anomalies_caught: int | None = None  # the flagged rows that are labelled anomalous
     backbone: Identity | None = None  # the pretrained model, for images or text

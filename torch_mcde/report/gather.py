@@ -82,6 +82,7 @@ def _summary(outcome: Outcome, table: Table, kind: str, source: str) -> Summary:
         labelled_anomalies=labelled_anomalies,
         auroc=metrics.get("auroc"),
         average_precision=metrics.get("average_precision"),
+        fpr95=metrics.get("fpr95"),
         false_alarms=false_alarms,
         anomalies_caught=anomalies_caught,
     )

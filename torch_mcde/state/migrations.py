@@ -66,6 +66,7 @@ def _version_2_to_3(options: dict[str, Any], tensors: dict[str, Tensor]) -> None
         options.setdefault("_schema", None)
         options["_row_dtype"] = None
         options["_pipeline_name"] = _pipeline_in_version_2(options)
+        options["_encoder_name"] = options.pop("_kind")
     if "stored_rows" in tensors and "geometry" in options:  # a scorer of rows
         options["length_scaling"] = [1.0 if options["geometry"] == "cosine" else 0.0, 1.0, None]
         options["class_names"] = []
@@ -78,6 +79,7 @@ def _version_2_to_3(options: dict[str, Any], tensors: dict[str, Tensor]) -> None
         options |= {"calibrated": False, "novelty": not options["screened"], "alarm_rate": 0.01}
         tensors["calibration_scores"] = tensors["scores"].clone()
     if "signals" in tensors:  # a detector's signals
+        options["is_strict"] = False
         tensors["calibration_signals"] = tensors["signals"].new_empty(0, 0)
 
 

@@ -13,8 +13,13 @@ _HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batc
 
 def as_in_training_step(trainer: Trainer, batch: Any) -> Any:
     """Return a batch after the precision's conversion and the batch hooks of the data module or the module."""
+    return as_in_step(trainer, batch, RunningStage.TRAINING)
+
+
+def as_in_step(trainer: Trainer, batch: Any, stage: RunningStage) -> Any:
+    """Do the same for a batch of any stage."""
     module = trainer.lightning_module
-    with _training_stage(trainer):
+    with _in_stage(trainer, stage):
         batch = trainer.precision_plugin.convert_input(batch)
         batch = module._on_before_batch_transfer(batch)  # noqa: SLF001 (picks the hook's owner; it has no public form)
         return trainer.strategy.batch_to_device(batch, module.device)
@@ -27,15 +32,15 @@ def has_batch_hooks(trainer: Trainer) -> bool:
 
 
 @contextlib.contextmanager
-def _training_stage(trainer: Trainer) -> Iterator[None]:
+def _in_stage(trainer: Trainer, stage: RunningStage) -> Iterator[None]:
     """Hooks ask `trainer.training` or `module.training` which kind of batch they have."""
     module = trainer.lightning_module
-    stage = trainer.state.stage
+    present_stage = trainer.state.stage
     was_training = module.training
-    trainer.state.stage = RunningStage.TRAINING
-    module.training = True
+    trainer.state.stage = stage
+    module.training = stage == RunningStage.TRAINING
     try:
         yield
     finally:
-        trainer.state.stage = stage
+        trainer.state.stage = present_stage
         module.training = was_training

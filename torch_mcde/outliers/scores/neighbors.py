@@ -70,6 +70,13 @@ class NeighborScore(Score):
         squares = torch.cat([_squared_step(self._steps(*batch)) for batch in batches])
         return self._lengths(squares, to_float64(statistics[places]), x)
 
+    def mean_distances(self, count: int) -> Tensor:
+        """Return each point's mean distance to so many other points, or to a quarter of them if that is fewer."""
+        z = self.density.chain.z
+        places = self._search.nearest(z, 1 + max(1, min(count, len(self._distinct_rows) // 4)))
+        batches = zip(z.split(self._rows_at_a_time), places.split(self._rows_at_a_time), strict=True)
+        return torch.cat([self._steps(*batch).squares[:, 1:].sqrt().mean(1) for batch in batches])
+
     def settle(self) -> None:
         _ = self._search, self._count
 

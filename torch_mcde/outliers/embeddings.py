@@ -1,0 +1,67 @@
+"""Which rows count as embeddings, and the density that the neighbours score takes for them."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torch_mcde.core.categories import Categories
+from torch_mcde.core.preprocessing import extreme_rows
+from torch_mcde.density import FittedDensity, MCDEDensity
+from torch_mcde.density.fitting import fit_density
+from torch_mcde.outliers import screening
+from torch_mcde.outliers.scores import NeighborScore, equal_for_copies, highest
+from torch_mcde.outliers.scores.step import MANY_COLUMNS
+
+# An embedding's widest column is within some factor of the lower quartile of the ranges. Below `MANY_COLUMNS`, tables
+# are common, so that factor is lower, and the values must be continuous.
+FEW_COLUMNS = 32
+LIKE_RANGES = 100
+CLOSE_RANGES = 10
+CONTINUOUS_VALUES = 100  # distinct ones in a typical column, or a quarter of the rows
+
+BANDWIDTH = 0.3 / math.sqrt(2)  # of the median distance
+
+# Where the rows may hold anomalies
+LONELY_SHARE = 0.1  # of the rows get no weight: those that are farthest, on average, from their
+LONELY_NEIGHBORS = 20  # nearest rows, which are more than a small group can supply
+GROUP_SHARE = 0.05  # and so do groups of near copies, if the other rows score them among this highest share
+
+
+def are_embeddings(x: Tensor, categories: Categories, method: str, geometry: str) -> bool:
+    """Say whether the options call the rows embeddings, or they look like those."""
+    if method == "neighbors" or geometry == "cosine":
+        return True
+    if categories or x.shape[1] < (FEW_COLUMNS if method == "auto" else MANY_COLUMNS):
+        return False
+    low, high = x[~extreme_rows(x)].aminmax(dim=0)
+    ranges = (high - low)[high > low].sort().values
+    if not len(ranges):
+        return False
+    factor = float(ranges[-1] / ranges[len(ranges) // 4])
+    if x.shape[1] >= MANY_COLUMNS:
+        return factor < LIKE_RANGES
+    distinct_values = 1 + (x[:, high > low].sort(0).values.diff(dim=0) > 0).sum(0)
+    return factor < CLOSE_RANGES and int(distinct_values.median()) > min(CONTINUOUS_VALUES, len(x) // 4)
+
+
+def fit_for_neighbors(x: Tensor, categories: Categories, k: int | None, novelty: bool) -> FittedDensity:
+    """Return a lightly whitened density of the rows, in which the suspect ones have no weight."""
+    no_rows = torch.zeros(len(x), dtype=torch.bool, device=x.device)
+    if novelty:
+        return _fit(x, categories, no_rows)
+    unwhitened = NeighborScore(_fit(x, categories, no_rows, preprocess="none"))
+    suspects = highest(equal_for_copies(unwhitened.mean_distances(LONELY_NEIGHBORS), x), LONELY_SHARE)
+    in_groups = screening.may_hide_under_whitening(x, far_share=0.0) & ~suspects
+    if bool(in_groups.any()):
+        scores = screening.own_scores(NeighborScore(_fit(x, categories, suspects | in_groups), k))
+        suspects |= in_groups & highest(scores, GROUP_SHARE)
+    return _fit(x, categories, suspects)
+
+
+def _fit(x: Tensor, categories: Categories, without: Tensor, preprocess: str = "embedding") -> FittedDensity:
+    """The score has no use for the bandwidth, which only makes the density a sensible one."""
+    options = replace(MCDEDensity(bandwidth=1.0, sharpness=1).options, preprocess=preprocess)
+    density = fit_density(x, screening.weights_without(without, x), options, categories=categories)
+    return density.with_bandwidth(BANDWIDTH * screening.median_distance(density))
