@@ -2,8 +2,8 @@
 
     python scripts/bench_embeddings.py --data FOLDER [FOLDER ...] [--only plain labels ...] [--sets NAME ...]
 
-Each folder has archives as `embed_classes.py` writes them. The peers need the "bench" extra, and get rows of unit length,
-but for ViM and energy, which need the classifier's own features.
+Each folder has archives as `embed_classes.py` writes them. The peers need the "bench" extra, and get rows of unit
+length, but for ViM and energy, which need the classifier's own features.
 """
 
 import argparse

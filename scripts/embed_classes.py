@@ -9,6 +9,7 @@ pretrained models come from Hugging Face. A set that FOLDER has already is not m
 import argparse
 import functools
 import gzip
+import itertools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -121,7 +122,7 @@ def by_cnn(width: int, epochs: int, split: Split) -> Embedded:
     channels = [split.train.shape[1], 16, 32, width]
     blocks = [
         nn.Sequential(nn.Conv2d(before, after, 3, padding=1), nn.BatchNorm2d(after), nn.ReLU(), nn.MaxPool2d(2))
-        for before, after in zip(channels, channels[1:], strict=False)
+        for before, after in itertools.pairwise(channels)
     ]
     return by_classifier(nn.Sequential(*blocks, nn.AdaptiveAvgPool2d(1), nn.Flatten()), width, epochs, split)
 

@@ -33,6 +33,7 @@ LAYERS = [
     "__init__ __main__ cli",
     "report",
     "lightning sklearn",
+    "guard",
     "encoders",
     "outliers thresholds",
     "density functional",

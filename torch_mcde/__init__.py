@@ -8,6 +8,7 @@ from torch_mcde.moved import forward_moved_modules
 if TYPE_CHECKING:
     from torch_mcde import functional, thresholds
     from torch_mcde.density import AdaptiveDensity, ChainClusters, MCDEDensity
+    from torch_mcde.guard import Guard
     from torch_mcde.outliers import OutlierScorer
     from torch_mcde.outliers.excess import excess_scores
     from torch_mcde.outliers.series.scorer import SeriesScorer
@@ -18,6 +19,7 @@ __version__ = "0.2.0"  # pyproject.toml reads it from here
 __all__ = [
     "AdaptiveDensity",
     "ChainClusters",
+    "Guard",
     "MCDEDensity",
     "NotFittedError",
     "OutlierScorer",
@@ -30,6 +32,7 @@ __all__ = [
 _HOMES = {
     "AdaptiveDensity": "torch_mcde.density",
     "ChainClusters": "torch_mcde.density",
+    "Guard": "torch_mcde.guard",
     "MCDEDensity": "torch_mcde.density",
     "NotFittedError": "torch_mcde.state",
     "OutlierScorer": "torch_mcde.outliers",

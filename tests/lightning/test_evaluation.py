@@ -5,7 +5,7 @@ import copy
 import pytest
 import torch
 from lightning.pytorch import Callback
-from sklearn.metrics import average_precision_score, roc_auc_score
+from sklearn.metrics import average_precision_score, roc_auc_score, roc_curve
 from torch.utils.data import DataLoader, TensorDataset
 
 from tests.lightning.runs import QUIET, fit, labelled, sheet, trainer
@@ -111,3 +111,11 @@ def test_ids_in_a_batch_reach_the_predictions(fitted, item, ids):
     [predicted] = trainer().predict(fitted, loader)
     others = predicted.keys() - fitted.score(sheet(2)).keys() - {"label"}
     assert {name: list(predicted[name]) for name in others} == ids
+
+
+@pytest.mark.parametrize("anomalies", [20, 37, 200])
+def test_fpr95_against_scikit_learn(anomalies):
+    labels = (torch.arange(300 + anomalies) >= 300).long()
+    scores = (1e3 * (torch.randn(len(labels)) + labels)).round(decimals=-2)  # large, and with ties
+    false_positive_rate, recall, _ = roc_curve(labels, scores, drop_intermediate=False)
+    assert float(ranking_metrics(scores, labels)["fpr95"]) == pytest.approx(false_positive_rate[recall >= 0.95].min())

@@ -13,6 +13,8 @@
 | `evaluation`, `metrics` | Join an epoch's results, and measure them against labels. |
 | `batches`, `distributed` | Join and select batches of results, in one process and across several. |
 | `data/` | Holds the data modules. |
+
+`guard_callback` fits a `Guard` for any other LightningModule.
 """
 
 from torch_mcde.encoders import Autoencoder, ConvAutoencoder, MLPAutoencoder, VariationalAutoencoder
@@ -25,12 +27,14 @@ from torch_mcde.lightning.data import (
     TextDataModule,
 )
 from torch_mcde.lightning.detector import LatentAnomalyDetector
+from torch_mcde.lightning.guard_callback import GuardCallback
 
 __all__ = [
     "Autoencoder",
     "ConvAutoencoder",
     "DigitsDataModule",
     "FashionMNISTDataModule",
+    "GuardCallback",
     "ImageFolderDataModule",
     "LatentAnomalyDetector",
     "MLPAutoencoder",

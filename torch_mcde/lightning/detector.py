@@ -523,9 +523,9 @@ class LatentAnomalyDetector(Stored, LightningModule):
         values = formats.decode(state)
         if values["_encoder_name"] != self._encoder_name:
             raise ValueError(
-                f"The stored encoder is {values['_encoder_name']}, but this detector's is {self._encoder_name}. A module of your own "
-                "must be passed again: LatentAnomalyDetector.load_from_checkpoint(path, encoder=module), or "
-                "backbone=module."
+                f"The stored encoder is {values['_encoder_name']}, but this detector's is {self._encoder_name}. A "
+                "module of your own must be passed again: LatentAnomalyDetector.load_from_checkpoint(path, "
+                "encoder=module), or backbone=module."
             )
         self._switch_pipeline(values["_pipeline_name"])
         super().set_extra_state(state)

@@ -32,7 +32,7 @@ def join_by_index(shards: Sequence[Sequence[Columns]], indices: Sequence[int]) -
         indices: The index in the data set of each of their rows.
     """
     joined = concatenate([batch for shard in shards for batch in shard])
-    return select(joined, _first_places(indices))
+    return select(joined, first_places(indices))
 
 
 def join_distinct(shards: Sequence[Sequence[Columns]]) -> Columns:
@@ -50,7 +50,7 @@ def broadcast_weights(module: nn.Module) -> None:
         dist.broadcast(tensor.detach(), src=0)
 
 
-def _first_places(indices: Sequence[int]) -> Tensor:
+def first_places(indices: Sequence[int]) -> Tensor:
     """Return where each distinct index first occurs, from the lowest index to the highest."""
     rising, places = torch.tensor(indices, device="cpu").sort(stable=True)
     is_first = torch.ones_like(rising, dtype=torch.bool)

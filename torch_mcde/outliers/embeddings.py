@@ -23,10 +23,10 @@ CONTINUOUS_VALUES = 100  # distinct ones in a typical column, or a quarter of th
 
 BANDWIDTH = 0.3 / math.sqrt(2)  # of the median distance
 
-# Where the rows may hold anomalies
-LONELY_SHARE = 0.1  # of the rows get no weight: those that are farthest, on average, from their
-LONELY_NEIGHBORS = 20  # nearest rows, which are more than a small group can supply
-GROUP_SHARE = 0.05  # and so do groups of near copies, if the other rows score them among this highest share
+# Where the rows may hold anomalies, some get no weight.
+LONELY_SHARE = 0.1  # those that are farthest from their neighbours, on average
+LONELY_NEIGHBORS = 20  # more than a small group of anomalies can supply
+HIGHEST_SHARE = 0.05  # and those that score highest, while no lonely row and no group of near copies vouches
 
 
 def are_embeddings(x: Tensor, categories: Categories, method: str, geometry: str) -> bool:
@@ -52,12 +52,10 @@ def fit_for_neighbors(x: Tensor, categories: Categories, k: int | None, novelty:
     if novelty:
         return _fit(x, categories, no_rows)
     unwhitened = NeighborScore(_fit(x, categories, no_rows, preprocess="none"))
-    suspects = highest(equal_for_copies(unwhitened.mean_distances(LONELY_NEIGHBORS), x), LONELY_SHARE)
-    in_groups = screening.may_hide_under_whitening(x, far_share=0.0) & ~suspects
-    if bool(in_groups.any()):
-        scores = screening.own_scores(NeighborScore(_fit(x, categories, suspects | in_groups), k))
-        suspects |= in_groups & highest(scores, GROUP_SHARE)
-    return _fit(x, categories, suspects)
+    lonely = highest(equal_for_copies(unwhitened.mean_distances(LONELY_NEIGHBORS), x), LONELY_SHARE)
+    in_groups = screening.may_hide_under_whitening(x, far_share=0.0)
+    scores = screening.own_scores(NeighborScore(_fit(x, categories, lonely | in_groups), k))
+    return _fit(x, categories, lonely | highest(scores, HIGHEST_SHARE))
 
 
 def _fit(x: Tensor, categories: Categories, without: Tensor, preprocess: str = "embedding") -> FittedDensity:

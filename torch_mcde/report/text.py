@@ -150,5 +150,6 @@ def _quality(summary: Summary) -> list[str]:
         return ["There is no AUROC, because all labels are the same."]
     return [
         f"AUROC {summary.auroc:.4f}, average precision {summary.average_precision:.4f} "
-        f"({summary.labelled_anomalies:,} labelled anomalies)."
+        f"({summary.labelled_anomalies:,} labelled anomalies).",
+        f"To catch 95% of them, {summary.fpr95:.1%} of the normal {summary.unit} must be flagged (FPR95).",
     ]
