@@ -38,7 +38,7 @@ def test_a_tight_group_of_anomalies_does_not_hide_itself():
 @pytest.mark.parametrize("novelty", [False, True])
 def test_embeddings_off_their_subspace_are_found(novelty):
     scorer = OutlierScorer(novelty=novelty).fit(embeddings(300))
-    assert scorer.density.preprocess == "shrunk"
+    assert scorer.fitted_method == "neighbors"
     assert scorer(embeddings(50) + torch.randn(50, 256)).min() > scorer(embeddings(50)).max()
 
 
