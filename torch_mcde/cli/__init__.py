@@ -26,6 +26,9 @@ commands:
   test      log a checkpoint's metrics on the test rows
   predict   write a checkpoint's scores to a CSV file"""
 
+# Ctrl-C, a request to end, and a closed terminal, which Windows does not signal.
+STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+
 _SUCCESS = 0
 _FAILURE = 1
 _WRONG_ARGUMENTS = 2
@@ -70,9 +73,11 @@ def main(args: Sequence[str] | None = None) -> int:
 
 @contextlib.contextmanager
 def _stops_as_keyboard_interrupt() -> Iterator[None]:
-    """Make Ctrl-C and SIGTERM both raise `KeyboardInterrupt`, so that a kill cleans up too."""
-    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    """Make all `STOP_SIGNALS` raise `KeyboardInterrupt`, so that the command cleans up."""
+    handlers = {number: signal.getsignal(number) for number in STOP_SIGNALS}
+    for number, handler in handlers.items():
+        if number == signal.SIGTERM or handler == signal.SIG_DFL:  # under nohup, SIGHUP stays ignored
+            signal.signal(number, signal.default_int_handler)
     try:
         yield
     except SystemExit as error:

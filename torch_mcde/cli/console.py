@@ -35,6 +35,22 @@ def quiet() -> Iterator[None]:
 
 
 @contextlib.contextmanager
+def recorded_warnings() -> Iterator[list[str]]:
+    """Give a list that gains the text of each warning that is shown, once."""
+    texts: list[str] = []
+    show = warnings.showwarning
+
+    def record(message: Warning | str, *args: Any, **kwargs: Any) -> None:
+        if str(message) not in texts:
+            texts.append(str(message))
+        show(message, *args, **kwargs)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = record
+        yield texts
+
+
+@contextlib.contextmanager
 def _short_warnings() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", category=PossibleUserWarning)

@@ -11,10 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_mcde.cli import run_folder
+from torch_mcde.cli import own_files, run_folder
 from torch_mcde.cli.console import print_any_text
+from torch_mcde.cli.destination import inputs_of, one_file
 from torch_mcde.cli.lightning_cli import DetectorCLI
-from torch_mcde.cli.staging import staged
+from torch_mcde.cli.staging import files_in, recover
 from torch_mcde.lightning import LatentAnomalyDetector
 from torch_mcde.outliers.columns import FittedTable
 from torch_mcde.state import FORMAT_VERSION
@@ -38,10 +39,10 @@ class _AllOutputs(nn.Module):
 
 
 def export(args: argparse.Namespace) -> None:
-    """Write the run's encoder, density and threshold as one file, whole or not at all."""
+    """Write the run's encoder, density and threshold as an ONNX file, whole or not at all."""
     if not all(importlib.util.find_spec(name) for name in ("onnx", "onnxscript")):
         raise ImportError("ONNX needs onnx and onnxscript: install torch-mcde with its [onnx] extra.")
-    run, detector, schema = _load(args.run, args.config)
+    run, detector, schema, inputs = _load(args.run, args.config)
     if not detector.can_export:
         raise ValueError(f"{run} scores {detector.pipeline_name}, and such a run cannot be exported. Use detect --run.")
     if not detector.row_shape:
@@ -50,29 +51,39 @@ def export(args: argparse.Namespace) -> None:
         detector.alarm_rate = args.alarm_rate
     folder = run if run.is_dir() else run.parent
     out = args.out or folder / run_folder.ONNX
+    inputs += [run, *(folder / name for name in (*run_folder.MODEL_FILES, *run_folder.RESULT_FILES))]
+    files = [path for path in inputs if path != folder]  # the run's folder is the place for its exports
+    destination = one_file(
+        out, own_files.of_export, is_named=args.out is not None, overwrite=args.overwrite, inputs=files
+    )
 
-    with staged(out.parent, [out.name], overwrite=args.overwrite) as scratch:
+    with destination.staged([out.name]) as scratch:
         example = _example_rows(detector, schema)
         program = _to_onnx(detector, example)
         program.model.metadata_props.update(_metadata(detector, schema))
-        program.save(scratch / out.name, external_data=False)
+        program.save(scratch / out.name, external_data=False)  # above 1.5 GiB, torch writes a second file anyway
+        companions = [name for name in files_in(scratch) if name != out.name]
 
     shape = ", ".join(["N", *map(str, example.shape[1:])])
     dtype = str(example.dtype).removeprefix("torch.")
     print_any_text(f"Saved {out}. It takes {_INPUT}, {dtype} of shape ({shape}), and gives {', '.join(_OUTPUTS)}.")
+    for name in companions:
+        print_any_text(f"It is too large for one file. Keep {name} beside it, under that name.")
 
 
-def _load(run: Path | None, config: list[str]) -> tuple[Path, LatentAnomalyDetector, Any]:
-    """Return the run, its detector and its schema. Only a config can build a detector with a user's classes."""
+def _load(run: Path | None, config: list[str]) -> tuple[Path, LatentAnomalyDetector, Any, list[Path]]:
+    """Return the run, its detector, its schema, and the paths of the config, which alone can name a user's classes."""
+    if run is not None:
+        recover(run)
     if run is not None and (run / run_folder.CHECKPOINT).exists() and not (run / run_folder.SUMMARY).exists():
         run /= run_folder.CHECKPOINT  # the folder of `fit`
     if run is not None and not config:
-        return run, *run_folder.load_detector(run)
+        return run, *run_folder.load_detector(run), []
     cli = DetectorCLI(config, run=False, checkpoint=run or "newest")
     assert cli.checkpoint_path is not None
     checkpoint = run_folder.load_checkpoint(cli.checkpoint_path)
     cli.model.load_state_dict(checkpoint["state_dict"])
-    return cli.checkpoint_path, cli.model, run_folder.saved_schema(checkpoint)
+    return cli.checkpoint_path, cli.model, run_folder.saved_schema(checkpoint), inputs_of(cli.config)
 
 
 def _example_rows(detector: LatentAnomalyDetector, schema: Any) -> Tensor:

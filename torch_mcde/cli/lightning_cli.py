@@ -12,12 +12,12 @@ from lightning.pytorch import LightningDataModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
-from torch_mcde.cli import own_classes
+from torch_mcde.cli import own_classes, own_files
 from torch_mcde.cli.console import StepBar
-from torch_mcde.cli.fit_folder import SaveConfigOnce, newest_checkpoint
+from torch_mcde.cli.destination import inputs_of, one_file
+from torch_mcde.cli.fit_folder import SaveConfigOnce, checkpoint_of, newest_checkpoint
 from torch_mcde.cli.predictions import PlainLoaders, save_predictions
-from torch_mcde.cli.run_folder import CHECKPOINT, SCORES, load_checkpoint, warn_of_other_class
-from torch_mcde.cli.staging import staged
+from torch_mcde.cli.run_folder import CONFIG, SCORES, SUMMARY, load_checkpoint, save_checkpoint, warn_of_other_class
 from torch_mcde.lightning import LatentAnomalyDetector
 
 
@@ -80,7 +80,7 @@ class DetectorCLI(LightningCLI):
         """Add the flags of `predict`. LightningCLI's public hook is not told the subcommand."""
         parser = super()._prepare_subcommand_parser(klass, subcommand, **kwargs)
         if subcommand == "predict":
-            parser.add_argument("--out", type=str, default=SCORES, help="The file for the scores.")
+            parser.add_argument("--out", type=str | None, help=f"The file for the scores, {SCORES} by default.")
             parser.add_argument("--overwrite", action="store_true", help="Replace that file if it exists.")
         return parser
 
@@ -185,8 +185,8 @@ class DetectorCLI(LightningCLI):
     def after_fit(self) -> None:
         if self.config.fit.trainer.fast_dev_run:  # the other commands must not take a trial for the newest fit
             return
-        path = Path(self.trainer.log_dir or self.trainer.default_root_dir, CHECKPOINT)
-        self.trainer.save_checkpoint(path)
+        path = checkpoint_of(self.trainer)
+        save_checkpoint(path, self.trainer)
         self.trainer.print(f"Saved {path}")
 
     def predict(self, **kwargs: Any) -> None:
@@ -195,7 +195,19 @@ class DetectorCLI(LightningCLI):
         if not self.trainer.is_global_zero:
             self.trainer.predict(**kwargs)
             return
-        path = Path(self.config.predict.out)
-        with staged(path.parent, [path.name], overwrite=self.config.predict.overwrite) as scratch:
+        config = self.config.predict
+        path = Path(config.out or SCORES)
+        checkpoint = Path(config.ckpt_path)
+        inputs = [
+            *inputs_of(self.config),
+            *inputs_of(config),
+            checkpoint,
+            checkpoint.with_name(CONFIG),
+            checkpoint.with_name(SUMMARY),
+        ]
+        destination = one_file(
+            path, own_files.of_scores, is_named=bool(config.out), overwrite=config.overwrite, inputs=inputs
+        )
+        with destination.staged([path.name]) as scratch:
             save_predictions(scratch / path.name, self.trainer.predict(**kwargs), self.datamodule)
         print(f"Saved {path}")

@@ -1,7 +1,9 @@
 """The files of a run's folder: their names, and how they are written and read."""
 
 import dataclasses
+import hashlib
 import inspect
+import io
 import json
 import pickle
 import warnings
@@ -10,12 +12,16 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from lightning.pytorch import Trainer
+from lightning.pytorch.plugins import TorchCheckpointIO
 
+from torch_mcde.cli.staging import files_in, recover, stage_in
 from torch_mcde.lightning import LatentAnomalyDetector, TableDataModule
 from torch_mcde.lightning.detector import CLASS_NAME
 from torch_mcde.outliers import Scores
 from torch_mcde.report.findings import Summary
 from torch_mcde.state import FORMAT_VERSION, check_version
+from torch_mcde.state.archive import refuse_damaged
 from torch_mcde.tables import Table, write_scores
 from torch_mcde.tables.schema import Schema
 
@@ -26,17 +32,40 @@ PICTURE = "report.png"
 PAGE = "report.html"
 SUMMARY = "run.json"
 ONNX = "model.onnx"  # written by `export`, and out of date once the run is replaced
-FILES = (CHECKPOINT, CONFIG, SCORES, PICTURE, PAGE, SUMMARY, ONNX)
+MODEL_FILES = (CHECKPOINT, CONFIG)  # which a run of a saved model lacks
+RESULT_FILES = (SCORES, PICTURE, PAGE, SUMMARY)
+
+_RUNS = Path("runs")
 
 
 def new_folder(name: str) -> Path:
-    """Return runs/NAME, or else the first of runs/NAME-2, runs/NAME-3, ... that does not exist."""
-    folder = Path("runs", name)
+    """Return the first of runs/NAME, runs/NAME-2, ... that holds nothing, once killed runs are cleared away."""
+    for earlier in _RUNS.glob("*/"):
+        recover(earlier)
+    folder = _RUNS / name
     number = 1
-    while folder.exists():
+    while folder.is_file() or any(folder.glob("*")):
         number += 1
-        folder = Path("runs", f"{name}-{number}")
+        folder = _RUNS / f"{name}-{number}"
     return folder
+
+
+class _WholeCheckpointIO(TorchCheckpointIO):
+    """Lightning's own writer goes through the system's temporary folder, where a kill would leave the data."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        content = io.BytesIO()  # torch reports a full disk as a RuntimeError
+        torch.save(checkpoint, content)
+        with stage_in(Path(path).parent) as stage:
+            (stage.scratch / Path(path).name).write_bytes(content.getbuffer())
+            stage.publish(earlier=[])
+
+
+def save_checkpoint(path: Path, trainer: Trainer) -> None:
+    """Write or replace a checkpoint, whole or not at all. A plugin of the user's writes it in its own way."""
+    if type(trainer.strategy.checkpoint_io) is TorchCheckpointIO:
+        trainer.strategy.checkpoint_io = _WholeCheckpointIO()
+    trainer.save_checkpoint(path, weights_only=False)
 
 
 def save_scores(path: Path, table: Table, result: Scores, reasons: dict[int, str] | None = None) -> None:
@@ -52,12 +81,19 @@ def save_scores(path: Path, table: Table, result: Scores, reasons: dict[int, str
 
 
 def save_summary(path: Path, summary: Summary) -> None:
-    """Write run.json, which also carries the folder's format version."""
+    """Write run.json, last of a new folder's files. It also carries their digests, and the format version."""
     content = {"format_version": FORMAT_VERSION, **dataclasses.asdict(summary)}
     for field in dataclasses.fields(summary):
         if field.default is None and content[field.name] is None:  # a figure that only some runs have is never null
             del content[field.name]
+    content["files"] = {name: digest(path.parent / name) for name in files_in(path.parent)}
     path.write_text(json.dumps(content, indent=2) + "\n")
+
+
+def digest(path: Path) -> str:
+    """Return a file's SHA-256."""
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def load_summary(folder: Path) -> dict[str, Any]:
@@ -113,15 +149,19 @@ def own_class_advice(run: Path) -> str:
 
 def load_checkpoint(path: Path) -> dict[str, Any]:
     """Read a detector's checkpoint, or that of a run folder. Only tensors and plain values are accepted."""
+    recover(path if path.is_dir() else path.parent)
     if path.is_dir():
         load_summary(path)
         path = path / CHECKPOINT
+    refuse_damaged(path)
     with path.open("rb") as file:  # outside the try, since a missing file is not a damaged one
         try:
             checkpoint = torch.load(file, map_location="cpu", weights_only=True)
             extra_state = bytes(checkpoint["state_dict"]["_extra_state"].tolist())
             version = json.loads(extra_state)["format_version"]
         except (RuntimeError, OSError, EOFError, LookupError, TypeError, pickle.UnpicklingError) as error:
+            if "allocate memory" in str(error) or "not enough memory" in str(error):  # torch has no class for it
+                raise MemoryError(f"There is not enough memory to load {path}.") from error
             raise ValueError(f"{path} is damaged, or is not a checkpoint of torch-mcde.") from error
     check_version(version, str(path))
     return checkpoint

@@ -1,6 +1,6 @@
 """What a run found, as plain data: numbers, text and NumPy arrays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -20,6 +20,7 @@ class Summary:
     rows: int
     row_shape: list[int]  # empty for images that went through a backbone, whose shapes may differ
     notes: list[str]  # what the reader did with the file
+    warnings: list[str] = field(default_factory=list)  # those that the terminal showed
     encoder: str
     fitted_rows: int
     calibration_rows: int  # those that the p-values and the threshold come from

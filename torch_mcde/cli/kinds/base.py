@@ -74,3 +74,7 @@ class Input(ABC):
     def remarks(self, findings: Findings, args: DetectArguments) -> list[str]:
         """Return what to print after the summary."""
         return []
+
+    def advice(self, args: DetectArguments) -> list[str]:
+        """Return what to print last. The report and run.json list it among the warnings."""
+        return []

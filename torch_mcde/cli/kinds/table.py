@@ -62,7 +62,7 @@ class TableInput(Input):
         outcome = cast(RowOutcome, detector.score_all(self.table.values))
         return outcome.result, gather_row_findings(outcome, self.table, kind=self.name, source=source)
 
-    def remarks(self, findings: Findings, args: DetectArguments) -> list[str]:
+    def advice(self, args: DetectArguments) -> list[str]:
         column = clock_column(self.table) if args.run is None else None
         return [] if column is None else [advise_time(column)]
 
