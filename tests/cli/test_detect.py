@@ -67,6 +67,12 @@ def test_run_json_has_the_metrics_only_where_there_are_labels(saved):
     labelled, plain = (json.loads(Path(folder, "run.json").read_text()) for folder in (saved, "plain"))
     released = json.loads((ROOT / "tests/stored/v1/run-none/run.json").read_text())
     assert (plain.pop("kind"), labelled.pop("kind")) == ("table", "table")
+    assert (plain.pop("warnings"), labelled.pop("warnings")) == ([], [])
+    assert (
+        [*plain.pop("files"), "run.json"]
+        == [*labelled.pop("files"), "run.json"]
+        == sorted(FILES, key="run.json".__eq__)
+    )
     assert list(plain) == list(released)
     assert list(labelled) == [*released, "auroc", "average_precision", "false_alarms", "anomalies_caught"]
 

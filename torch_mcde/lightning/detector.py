@@ -28,6 +28,7 @@ from torch_mcde.outliers.base import Ranking
 from torch_mcde.outliers.row_keys import fingerprint
 from torch_mcde.outliers.signals import FittedSignals, SignalName
 from torch_mcde.state import NotFittedError, Stored, formats
+from torch_mcde.state.archive import refuse_damaged
 from torch_mcde.tables.schema import TableSchema
 
 CLASS_NAME = "detector_class"  # a key of checkpoints, by which the command notices that of a subclass
@@ -493,6 +494,13 @@ class LatentAnomalyDetector(Stored, LightningModule):
         return self.fitted_scores() if self.was_fitted_on(keys) else None
 
     # Loading
+
+    @classmethod
+    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Self:
+        """Load as Lightning does, but raise a `ValueError` for a local file that differs from its checksums."""
+        if isinstance(checkpoint_path, str | Path) and Path(checkpoint_path).is_file():
+            refuse_damaged(checkpoint_path)
+        return super().load_from_checkpoint(checkpoint_path, *args, **kwargs)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if self._trainer is None:

@@ -10,9 +10,9 @@ from torch_mcde.lightning.pipelines import Outcome
 from torch_mcde.outliers.base import Ranking, Scores
 from torch_mcde.outliers.explanations import Explanation
 from torch_mcde.report.details import AlarmLevels, Cell, ColumnUse, Details, ListedRow, Neighbor
-from torch_mcde.report.reasons import expected_value, own_value
+from torch_mcde.report.reasons import expected_value, own_number, own_value
 from torch_mcde.tables import Table
-from torch_mcde.tables.schema import FeatureColumn, feature_columns
+from torch_mcde.tables.schema import FeatureColumn, as_typed, feature_columns
 
 LISTED_ROWS = 500  # the highest, and then up to half as many labelled anomalies
 LISTED_IMAGES = 48
@@ -128,8 +128,8 @@ def _cells(table: Table, place: int, columns: list[FeatureColumn], why: Explanat
         cell = Cell(
             column=column.name,
             value=own_value(column, table, place, values),
-            number=float(values[column.start]) if is_number else None,
-            expected=expected_value(column, expected),
+            number=float(as_typed(own_number(column, table, place, values))) if is_number else None,
+            expected=expected_value(column, table, place, values, expected),
             share=share,
         )
         cells.append(cell)

@@ -103,7 +103,7 @@ def _among_stored_rows(
     renumbered = [
         Explanation(why.columns, why.expected, [place_of[row] for row in why.neighbors]) for why in explanations
     ]
-    return renumbered, replace(table, values=values, labels=None, rows=[], ids={}, unknown_cells={})
+    return renumbered, replace(table, values=values, labels=None, rows=[], ids={}, unknown_cells={}, unrounded={})
 
 
 # The map

@@ -62,12 +62,13 @@ def _top_reading(readings: Readings, result: Scores, place: int, reason: str) ->
 def _timeline(scored: ScoredReadings, flags: np.ndarray) -> Timeline:
     readings = scored.readings
     times = readings.datetimes()
+    values = _as_read(readings)
     series = [
         Series(
             name=None if readings.schema["series"] is None else name,
             times=times[places],
             places=places,
-            values=readings.values[places],
+            values=values[places],
             expected=scored.assessment.expected[places],
             contributions=scored.assessment.contributions[places],
             gaps=scored.gaps(number),
@@ -84,6 +85,15 @@ def _timeline(scored: ScoredReadings, flags: np.ndarray) -> Timeline:
         series=series,
         events=scored.events(flags),
     )
+
+
+def _as_read(readings: Readings) -> np.ndarray:
+    """Return `(N, C)`, the readings without the rounding of float32."""
+    values = readings.values.copy()
+    for name, numbers in readings.table.unrounded.items():
+        column = values[:, readings.table.names.index(name)]
+        np.copyto(column, numbers, where=~np.isnan(column))
+    return values
 
 
 def _explanations(scored: ScoredReadings, places: list[int], *, with_neighbors: bool) -> list[Explanation]:

@@ -4,7 +4,9 @@ Checkpoints hold schemas and are read with `weights_only=True`, so a schema is p
 and numbers. The keys are a stored format. Version 1 has no optional key but `unit`.
 """
 
+import math
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Literal, NotRequired, TypedDict, final
 
 from torch_mcde.tables.cells import is_currency
@@ -15,9 +17,10 @@ MISSING = "(missing)"  # how a gap is shown
 PERCENT = "%"  # a unit whose values are fractions: 0.05 for 5%
 SECONDS = "s"  # the unit of a typed duration
 
-_SHOWN_DIGITS = 5
-_SHOWN_WHOLE_FROM = 10 ** (_SHOWN_DIGITS - 1)
-_SHOWN_WHOLE_BELOW = 1e15
+SHOWN_DIGITS = 5  # of an estimate
+_TYPED_DIGITS = 12  # a number this short, but for the last bits, was typed so
+_GROUPED_FROM = 10_000
+_PLAIN_POWERS = range(-4, 16)  # of ten; other numbers get an exponent
 
 Precision = Literal["float32", "float64"]
 PixelRanges = dict[str, list[float]]  # black and white, by Pillow's name for a mode of 32 bits
@@ -97,41 +100,63 @@ class FeatureColumn:
     yes_or_no: bool = False
     is_clock: bool = False
 
-    def show(self, value: float) -> str:
-        """Write one of the column's numbers in the user's units.
+    def show(self, value: float, digits: int | None = SHOWN_DIGITS) -> str:
+        """Write one of the column's numbers in the user's units, with so many significant digits or else with all.
 
         Examples:
             >>> FeatureColumn(name="share", start=0, stop=1, unit="%").show(0.05)
             '5%'
-            >>> FeatureColumn(name="price", start=0, stop=1, unit="$").show(-123456.7)
-            '-$123,457'
+            >>> price = FeatureColumn(name="price", start=0, stop=1, unit="$")
+            >>> price.show(-123456.7), price.show(-123456.7, digits=None)
+            ('-$123,457', '-$123,456.7')
         """
         if self.yes_or_no:
             return "yes" if round(value) >= 1 else "no"
+        if not math.isfinite(value):
+            return str(value)
         if self.is_clock:
-            return _clock(value)
+            return _clock(_rounded(max(value, 0), digits))
         if self.unit == PERCENT:
-            return f"{_digits(100 * value)}%"
+            return f"{_written(_rounded(value, digits, power=2))}%"
+        number = _rounded(value, digits)
         if is_currency(self.unit):
             sign = "-" if value < 0 else ""
-            return f"{sign}{self.unit}{_digits(abs(value))}"
-        return f"{_digits(value)} {self.unit}".rstrip()
+            return f"{sign}{self.unit}{_written(abs(number))}"
+        return f"{_written(number)} {self.unit}".rstrip()
 
 
-def _clock(value: float) -> str:
+def as_typed(value: float) -> str:
+    """Return the shortest text of a number, without the noise of float32 or of a conversion such as 1.1k to 1100."""
+    exact = float(value)
+    short = f"{exact:.{_TYPED_DIGITS}g}"
+    if exact.is_integer() and abs(exact) < 2**53:
+        return repr(exact)
+    return short if abs(float(short) - exact) <= 2 * math.ulp(exact) else str(value)
+
+
+def _rounded(value: float, digits: int | None, power: int = 0) -> Decimal:
+    """Return the value times a power of ten. No digit before the decimal point is rounded away."""
+    number = Decimal(as_typed(value)).scaleb(power)
+    if digits is not None:
+        whole_digits = number.adjusted() + 1 if number.adjusted() in _PLAIN_POWERS else 0
+        number = Decimal(f"{number:.{max(digits, whole_digits)}g}")
+    return number.normalize()
+
+
+def _written(number: Decimal) -> str:
+    if number.adjusted() not in _PLAIN_POWERS:
+        return repr(float(number))
+    return f"{number:z,f}" if abs(number) >= _GROUPED_FROM else f"{number:zf}"
+
+
+def _clock(value: Decimal) -> str:
     """Return 1:05 for 65, and 2:10:30 for 7830."""
-    minutes, seconds = divmod(round(max(value, 0), 2), 60)
-    hours, minutes = divmod(int(minutes), 60)
-    last = f"{seconds:05.2f}".removesuffix(".00")
+    minutes, seconds = divmod(int(value), 60)
+    hours, minutes = divmod(minutes, 60)
+    last = f"{seconds:02}" + f"{value - int(value):zf}".removeprefix("0")
     if hours:
         return f"{hours}:{minutes:02}:{last}"
     return f"{minutes}:{last}"
-
-
-def _digits(value: float) -> str:
-    if _SHOWN_WHOLE_FROM <= abs(value) < _SHOWN_WHOLE_BELOW:
-        return f"{value:,.0f}"
-    return f"{value:z.{_SHOWN_DIGITS}g}"
 
 
 def feature_columns(schema: Schema) -> list[FeatureColumn]:

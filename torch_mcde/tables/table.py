@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from torch_mcde.tables.schema import Schema
 
 if TYPE_CHECKING:  # the command's help needs this file, and must not wait for torch
+    import numpy as np
     from torch import Tensor
 
 
@@ -71,6 +72,7 @@ class Table:
             that was not read from a file.
         unknown_cells: The cells that `values` cannot show, by column and by place among the N rows: the text of a
             category that the schema lacks, and `"(missing)"` for a gap that was filled or has no category.
+        unrounded: The N numbers of each column that float32 has rounded in `values`, in float64.
 
     Examples:
         >>> from pathlib import Path
@@ -100,6 +102,7 @@ class Table:
     notes: list[str]
     schema: Schema | None
     unknown_cells: dict[str, dict[int, str]] = field(default_factory=dict)
+    unrounded: "dict[str, np.ndarray]" = field(default_factory=dict, repr=False, compare=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"unknown_cells": {}} | state)  # the first release's pickles lack it
+        vars(self).update({"unknown_cells": {}, "unrounded": {}} | state)  # earlier releases' pickles lack them

@@ -7,12 +7,12 @@ import numpy as np
 from torch_mcde.report.details import Details, ListedRow, Neighbor
 from torch_mcde.report.findings import Findings
 from torch_mcde.report.html.packing import picture_url, plotted_times
-from torch_mcde.report.html.wording import clipped, score
+from torch_mcde.report.html.wording import score
 from torch_mcde.report.timeline import Timeline
 
 # These bound the page's size.
 _ID_COLUMNS = 6
-_TEXT_LENGTH = 1000  # of the first id, which in a run on text is the text
+_ID_CHARACTERS = 1_500_000  # of all the listed rows together; in a run on text, the first id is the text
 _CELL_LENGTH = 200
 
 
@@ -24,19 +24,33 @@ def listing_data(findings: Findings, details: Details) -> dict[str, Any]:
     scores = findings.scores[[row.place for row in details.rows]]
     ranks = len(findings.scores) - np.searchsorted(np.sort(findings.scores), scores, side="right") + 1
     timeline = findings.timeline
+    lengths = [len(text) for row in details.rows for text in list(row.ids.values())[:_ID_COLUMNS]]
+    id_length = _longest_affordable(lengths)
     return {
         "idColumns": id_names[:_ID_COLUMNS],
         "timeColumns": [] if timeline is None else _time_columns(timeline, id_names),
         "times": {} if timeline is None else _times(timeline, details),
         "moreIdColumns": len(id_names[_ID_COLUMNS:]),
+        "cutIdsAt": id_length if id_length < max(lengths, default=0) else None,
         "columns": columns if any(row.cells for row in details.rows) else [],
         "rows": [
-            _row(row, details, positions) | {"score": score(value), "rank": rank}
+            _row(row, details, positions, id_length) | {"score": score(value), "rank": rank}
             for row, value, rank in zip(details.rows, scores.tolist(), ranks.tolist(), strict=True)
         ],
         "images": {place: picture_url(pixels) for place, pixels in details.images.items()},
         "overlays": {place: picture_url(pixels) for place, pixels in details.overlays.items()},
     }
+
+
+def _longest_affordable(lengths: list[int]) -> int:
+    """Return the length to cut texts at, so that together they have at most `_ID_CHARACTERS`."""
+    left = _ID_CHARACTERS
+    for shorter, length in enumerate(sorted(lengths)):
+        share = left // (len(lengths) - shorter)
+        if length > share:
+            return share
+        left -= length
+    return _ID_CHARACTERS
 
 
 def _time_columns(timeline: Timeline, id_names: list[str]) -> list[str]:
@@ -54,7 +68,7 @@ def _times(timeline: Timeline, details: Details) -> dict[int, float]:
     return {row.place: float(times[row.place]) for row in details.rows}
 
 
-def _row(row: ListedRow, details: Details, positions: dict[str, int]) -> dict[str, Any]:
+def _row(row: ListedRow, details: Details, positions: dict[str, int], id_length: int) -> dict[str, Any]:
     ids = list(row.ids.values())[:_ID_COLUMNS]
     cells = [  # as lists, since their keys would outweigh them; `readCell` in row.js names the parts
         [positions[cell.column], _cell(cell.value), cell.number, _cell(cell.expected), round(cell.share, 6)]
@@ -63,7 +77,7 @@ def _row(row: ListedRow, details: Details, positions: dict[str, int]) -> dict[st
     return {
         "place": row.place,
         "row": row.row,
-        "ids": [*(clipped(text, _TEXT_LENGTH) for text in ids[:1]), *map(_cell, ids[1:])],
+        "ids": [_cell(text, id_length) for text in ids],
         "pValue": f"{row.p_value:.3g}",
         "isAnomaly": None if details.labels is None else bool(details.labels[row.place]),
         "firstLevel": int(details.alarm_levels.first[row.place]),
@@ -81,5 +95,7 @@ def _neighbor(neighbor: Neighbor) -> dict[str, Any]:
     }
 
 
-def _cell(text: str) -> str:
-    return clipped(text, _CELL_LENGTH)
+def _cell(text: str, length: int = _CELL_LENGTH) -> str:
+    """Return a text, or both its ends if it is too long."""
+    end = length // 2
+    return text if len(text) <= length else f"{text[: length - end - 1]}…{text[-end:]}"

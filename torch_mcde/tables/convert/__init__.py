@@ -78,6 +78,7 @@ def _feature_table(
         notes=notes,
         schema=schema,
         unknown_cells=builder.unknown_cells(scored),
+        unrounded=builder.unrounded(scored) if values.dtype == np.float32 else {},
     )
 
 

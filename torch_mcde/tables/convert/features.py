@@ -97,6 +97,12 @@ class FeatureBuilder:
         }
         return {name: cells for name, cells in by_column.items() if cells}
 
+    def unrounded(self, mask: np.ndarray) -> dict[str, np.ndarray]:
+        """Return `Table.unrounded` for some rows."""
+        rows = slice(None) if mask.all() else mask  # which makes no copy
+        features = zip(self.names, self.features, strict=True)
+        return {name: values[rows] for name, values in features if (values.astype(np.float32) != values).any()}
+
     def matrix(self, mask: np.ndarray, precision: Precision) -> np.ndarray:
         """Return the features of some rows, side by side."""
         matrix = np.empty((np.count_nonzero(mask), len(self.features)), precision)

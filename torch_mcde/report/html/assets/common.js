@@ -19,6 +19,16 @@ function typed(text) {
   return element("span", { className: "typed" }, text);
 }
 
+/** Return a text, or both its ends if it is too long for a table. */
+function shortened(text) {
+  const END = 150;
+  if (text.length <= 4 * END) {
+    return text;
+  }
+  const characters = Array.from(text);
+  return `${characters.slice(0, END).join("")} … ${characters.slice(-END).join("")}`;
+}
+
 function button(onclick, ...children) {
   return element("button", { type: "button", onclick }, ...children);
 }

@@ -2,6 +2,7 @@
 "use strict";
 
 const FIRST_ROWS = 12; // shown until the reader asks for all
+const LAST_BITS = 2 * Number.EPSILON; // by which two spellings of a number may differ
 
 /** Buttons of which one is pressed. */
 class Choices {
@@ -48,14 +49,33 @@ function filtersFor(control) {
   };
 }
 
-/** Say whether a row's number, ids, values or reasons hold every word of a query. */
-function matches(row, query) {
-  const values = row.cells.map((cell) => cell.value);
-  const ungrouped = row.cells.filter((cell) => cell.number !== null).map((cell) => cell.value.replaceAll(",", ""));
-  const oddColumns = reasonsOf(row).map((cell) => cell.name);
-  const text = [row.row, ...row.ids, ...values, ...ungrouped, ...oddColumns].join("\n").toLowerCase();
-  const words = query.toLowerCase().split(/\s+/);
-  return words.every((word) => text.includes(word));
+/** Return what a word may mean as a number: with a decimal point or comma, and with any unit. */
+function numbersIn(word) {
+  const [, before, digits, after] = word.match(/^([^\p{L}\d.,]*)([\d.,']+(?:e[-+]?\d+)?)(\D*)$/u) ?? [];
+  if (digits === undefined || !/\d/.test(digits)) {
+    return [];
+  }
+  const factor = (/[-−(]/.test(before) ? -1 : 1) * (after === "k" ? 1000 : 1);
+  const spellings = [digits.replace(/[,']/g, ""), digits.replace(/[.']/g, "").replace(",", ".")];
+  const numbers = spellings.map((spelling) => factor * Number(spelling));
+  return after === "%" ? [...numbers, ...numbers.map((number) => number / 100)] : numbers;
+}
+
+/** Return a test of whether a row's number, ids, values or reasons hold every word of a query. */
+function searchFor(query) {
+  const lowered = query.toLowerCase();
+  const [phrase = "", number] = lowered.match(/\b(?:row|line)\s*#?(\d[\d,]*)(?!\S)/) ?? [];
+  const words = lowered.replace(phrase, " ").split(/\s+/);
+  return (row) => {
+    const numbers = row.cells.filter((cell) => cell.number !== null);
+    const values = row.cells.map((cell) => cell.value);
+    const ungrouped = numbers.map((cell) => cell.value.replaceAll(",", ""));
+    const oddColumns = reasonsOf(row).map((cell) => cell.name);
+    const text = [row.row, ...row.ids, ...values, ...ungrouped, ...oddColumns].join("\n").toLowerCase();
+    const isValue = (wanted) => numbers.some((cell) => Math.abs(cell.number - wanted) <= LAST_BITS * Math.abs(wanted));
+    const isNamedRow = !phrase || row.row === Number(number.replaceAll(",", "")) || text.includes(phrase);
+    return isNamedRow && words.every((word) => text.includes(word) || numbersIn(word).some(isValue));
+  };
 }
 
 class Listing {
@@ -98,7 +118,7 @@ class Listing {
   #draw() {
     const filter = this.#filters[this.#filterChoices.chosen];
     const passing = LISTED_ROWS.filter(filter.passes);
-    const found = this.#table.sorted(passing.filter((row) => matches(row, byId("search").value)));
+    const found = this.#table.sorted(passing.filter(searchFor(byId("search").value)));
     const shown = this.#showsAll ? found : found.slice(0, FIRST_ROWS);
 
     const showsGallery = this.#viewChoices?.chosen === "gallery";

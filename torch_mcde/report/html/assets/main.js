@@ -5,6 +5,8 @@ const page = {};
 page.control = new Control();
 page.dialog = new RowDialog(page.control);
 page.listing = new Listing(page.control, page.dialog);
+addEventListener("scroll", keepHeadingsInSight, { capture: true }); // also that of the dialog
+addEventListener("resize", keepHeadingsInSight);
 if (report.anomalies !== null) {
   showOutcomes(page.control, page.listing);
 }

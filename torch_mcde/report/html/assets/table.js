@@ -6,6 +6,7 @@ const TABLE_VALUE_COLUMNS = 8; // a wider input gets its reasons instead
 const REASON_COLUMNS = 3;
 const REASON_SHARE = 0.05; // for any column but the oddest to be named
 const ODD_SHARE = 0.2; // for a value to be highlighted
+const CLICK_SLACK = 3; // the pixels that a hand may move during a click
 
 const UNKNOWN_CELL = { value: "", number: null, expected: "nothing", share: 0 }; // as in a series with gaps
 
@@ -22,6 +23,17 @@ function compareKeys(first, second) {
 /** Return the cells that make a row odd. */
 function reasonsOf(row) {
   return row.cells.slice(0, REASON_COLUMNS).filter((cell, index) => index === 0 || cell.share >= REASON_SHARE);
+}
+
+/** Move the headings of each table down, to just under what covers it. They cannot be sticky in a frame that scrolls. */
+function keepHeadingsInSight() {
+  for (const table of document.querySelectorAll(".scrolls:not(.tall) > table")) {
+    const dialog = table.closest("dialog");
+    const cover = dialog ? dialog.getBoundingClientRect().top : byId("control").getBoundingClientRect().bottom;
+    const { top, height } = table.getBoundingClientRect();
+    const shift = Math.max(0, Math.min(cover - top - 1, height - table.tHead.offsetHeight));
+    table.tHead.style.setProperty("--shift", `${shift}px`);
+  }
 }
 
 class RowTable {
@@ -68,6 +80,7 @@ class RowTable {
     });
     byId("rows").tBodies[0].replaceChildren(...rows.map((row) => this.#line(row)));
     this.#markIfWide();
+    keepHeadingsInSight();
   }
 
   /** Where the values overflow, the odd one may be out of sight. The style then shows the reasons before them. */
@@ -93,12 +106,18 @@ class RowTable {
   #line(row) {
     const cells = this.#columns.map(({ className, content }) => element("td", { className }, ...content(row)));
     const className = this.#control.flags(row.firstLevel) ? "is-flagged" : "";
-    const onclick = () => {
-      if (getSelection().isCollapsed) {
-        this.#dialog.open(row); // but not when text is being selected, to be copied
+    let pressed = null;
+    const onmousedown = (event) => {
+      pressed = event;
+    };
+    const onclick = (event) => {
+      const isByMouse = pressed !== null && event.detail > 0;
+      const wasDragged = isByMouse && Math.hypot(event.x - pressed.x, event.y - pressed.y) > CLICK_SLACK;
+      if (!wasDragged || getSelection().isCollapsed) {
+        this.#dialog.open(row); // but not at the end of a drag that selects text, to be copied
       }
     };
-    return element("tr", { className, onclick }, ...cells);
+    return element("tr", { className, onmousedown, onclick }, ...cells);
   }
 
   #rowColumn() {
@@ -112,7 +131,7 @@ class RowTable {
       heading: name,
       className: index === 0 ? "id first" : "id",
       key: (row) => (timeColumns.includes(name) ? times[row.place] : row.ids[index]),
-      content: (row) => [typed(row.ids[index])],
+      content: (row) => [typed(shortened(row.ids[index]))],
     }));
   }
 

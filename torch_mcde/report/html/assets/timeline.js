@@ -1,6 +1,7 @@
 // The timeline: a track for each column and one for the score, which zoom together.
 "use strict";
 
+const VALUE_FORMAT = ",.15~r"; // all the digits of a reading
 const MOST_MARKS = 1500; // flagged readings in one track; more would make the control slow
 const LABEL_HEIGHT = 0.05; // of the score's track
 
@@ -174,7 +175,7 @@ class Timeline {
       ...this.#readings.line(values, indices),
       yaxis: "y2",
       line: { color, width: 1.2 },
-      hovertemplate: `%{x}<br>${name} %{y:,.5~r}<extra></extra>`,
+      hovertemplate: `%{x}<br>${name} %{y:${name === "expected" ? ",.8~r" : VALUE_FORMAT}}<extra></extra>`,
     };
   }
 
@@ -188,7 +189,7 @@ class Timeline {
       text: pick(rows, indices),
       customdata: pick(places, indices),
       marker: { color: COLORS.alarm, size: 5 },
-      hovertemplate: "%{x}<br>row %{text}: %{y:,.5~r}<extra></extra>",
+      hovertemplate: `%{x}<br>row %{text}: %{y:${VALUE_FORMAT}}<extra></extra>`,
     };
   }
 
