@@ -65,6 +65,7 @@ def is_stopped(action, step, stop):
     try:
         for number in STOP_SIGNALS:
             signal.signal(number, signal.default_int_handler)
+        torch.set_num_threads(1)  # a forked child has none of the others
         sys.addaudithook(before)
         try:
             action()
@@ -116,7 +117,7 @@ def test_a_stop_at_each_step_leaves_one_whole_run(stop, has_links, earlier, monk
         assert has_no_leftovers("out") or stop in ("SIGKILL", "full disk"), step
         recover(Path("out"))
         assert has_no_leftovers("out"), step
-        assert visible("out") == found or found not in wholes, step
+        assert visible("out") == found or not has_links, step
         outcomes.append(wholes.index(visible("out")))
     assert visible("out") == wholes[1]
     assert set(outcomes) == {0, 1}

@@ -122,6 +122,57 @@ def test_a_row_stands_beside_its_nearest_rows(page, table):
     assert set(numbers) <= set(distances.nsmallest(20).index)
 
 
+def test_a_row_is_found_by_its_name(page):
+    for query, found in [("row 20", ["20"]), ("Row 201 script", ["201"]), ("row 20 script", []), ("row 999", [])]:
+        page.fill("#search", query)
+        assert column(page, "Row") == found
+
+
+def test_a_row_opens_beside_selected_text_but_not_at_the_end_of_a_drag(page):
+    cell = page.locator("#rows td.id .typed").first
+    cell.scroll_into_view_if_needed()
+    box = cell.bounding_box()
+    page.mouse.move(box["x"] + 1, box["y"] + 8)
+    page.mouse.down()
+    page.mouse.move(box["x"] + 60, box["y"] + 8, steps=3)
+    page.mouse.up()
+    assert page.evaluate("getSelection().toString()").startswith("</scr")
+    assert not page.is_visible("#row")
+    press(page, "201")
+    assert page.is_visible("#row")
+
+
+def test_the_headings_stay_under_the_control(page):
+    page.click("#more-rows")
+    page.locator("#rows tbody tr").nth(100).scroll_into_view_if_needed()
+    page.evaluate("new Promise((done) => requestAnimationFrame(() => setTimeout(done)))")
+    control, headings = (page.locator(selector).bounding_box() for selector in ("#control", "#rows thead"))
+    assert page.locator("#rows").bounding_box()["y"] < -1000
+    assert headings["y"] == pytest.approx(control["y"] + control["height"], abs=2)
+    page.click("#more-rows")
+
+
+@pytest.mark.slow
+def test_the_page_has_the_files_own_values_the_ends_of_its_texts_and_the_warnings(browser, tmp_path, capsys):
+    rng = np.random.default_rng(0)
+    lines = [f"n{n};{52.52 + rng.normal() * 1e-5:.6f};{rng.uniform(1e6, 9e6):.2f}" for n in range(150)]
+    lines.append(f"{'word ' * 400}middle {'word ' * 400}timeout;52.520310;1234567.89")
+    file = tmp_path / "places.log"
+    file.write_text("\n".join(["note;lat;cost", *lines]).replace(".", ","))
+    detect(file, "--out", tmp_path / "run")
+    [warning] = json.loads((tmp_path / "run/run.json").read_text())["warnings"]
+    assert f"warning: {warning}" in capsys.readouterr().err
+    own, expected = scores(tmp_path / "run")["reason"].iloc[-1].split(" (")[0].split(", expected ")
+    assert own == "lat: 52.52031"
+    assert float(expected) == pytest.approx(52.52, abs=3e-5)
+    with opened(browser, tmp_path / "run") as page:
+        assert texts(page, "#warnings .typed") == [warning]
+        for query in ("52,520310", "52.520310", "1234567,89", "1,234,567.89", "timeout", "middle"):
+            page.fill("#search", query)
+            assert column(page, "Row") == ["152"], query
+        assert column(page, "note")[0].endswith("timeout")
+
+
 def test_the_control_gives_what_the_flag_gives(page, table):
     _, folder = table
     assert count(page, "#flagged") == 2

@@ -1,7 +1,11 @@
 // The timeline: a track for each column and one for the score, which zoom together.
 "use strict";
 
-const VALUE_FORMAT = ",.15~r"; // all the digits of a reading
+/** Return the format that shows all the digits of a column's readings, but no noise of float32. */
+function formatOf(values) {
+  const isFloat32 = values.every((value) => Object.is(Math.fround(value), value));
+  return isFloat32 && values.some((value) => value % 1) ? ",.7~r" : ",.15~r";
+}
 const MOST_MARKS = 1500; // flagged readings in one track; more would make the control slow
 const LABEL_HEIGHT = 0.05; // of the score's track
 
@@ -131,8 +135,10 @@ class Timeline {
     const marked = flagged.sort((first, second) => scores[second] - scores[first]).slice(0, MOST_MARKS);
 
     values.forEach((column, track) => {
-      const expectation = this.#line(expected[track], visible, "expected", COLORS.expected);
-      const traces = [expectation, this.#line(column, visible, "reading", COLORS.plain), this.#marks(column, marked)];
+      const expectation = this.#line(expected[track], visible, "expected", COLORS.expected, ",.8~r");
+      const format = formatOf(column);
+      const line = this.#line(column, visible, "reading", COLORS.plain, format);
+      const traces = [expectation, line, this.#marks(column, marked, format)];
       this.#drawTrack(this.#tracks[track], traces, []);
     });
     this.#drawScores(visible, marked);
@@ -169,17 +175,17 @@ class Timeline {
     });
   }
 
-  #line(values, indices, name, color) {
+  #line(values, indices, name, color, format = ",.5~r") {
     return {
       mode: "lines",
       ...this.#readings.line(values, indices),
       yaxis: "y2",
       line: { color, width: 1.2 },
-      hovertemplate: `%{x}<br>${name} %{y:${name === "expected" ? ",.8~r" : VALUE_FORMAT}}<extra></extra>`,
+      hovertemplate: `%{x}<br>${name} %{y:${format}}<extra></extra>`,
     };
   }
 
-  #marks(values, indices) {
+  #marks(values, indices, format = ",.5~r") {
     const { positions, rows, places } = this.#readings;
     return {
       mode: "markers",
@@ -189,7 +195,7 @@ class Timeline {
       text: pick(rows, indices),
       customdata: pick(places, indices),
       marker: { color: COLORS.alarm, size: 5 },
-      hovertemplate: `%{x}<br>row %{text}: %{y:${VALUE_FORMAT}}<extra></extra>`,
+      hovertemplate: `%{x}<br>row %{text}: %{y:${format}}<extra></extra>`,
     };
   }
 
