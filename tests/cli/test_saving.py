@@ -9,11 +9,12 @@ import sys
 import warnings
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
 from tests.cli.files import FILES, ROOT, contents, frame, scores
-from torch_mcde.cli import STOP_SIGNALS, main, run_folder
+from torch_mcde.cli import STOP_SIGNALS, main, own_files, run_folder
 from torch_mcde.cli.destination import Destination
 from torch_mcde.cli.staging import files_in, recover, stage_in
 from torch_mcde.lightning import LatentAnomalyDetector
@@ -229,6 +230,13 @@ def test_a_released_run_is_replaced_but_not_what_was_put_beside_it(version, fail
     write("out", {"config.yaml": config})
     assert main(["detect", "pumps.csv", "--out", "out", "--overwrite"]) == 0
     assert (len(scores("out")), contents("out")["model.onnx"]) == (200, b"mine")
+
+
+def test_a_released_run_on_images_owns_only_the_overlays_of_its_maps():
+    summary = json.dumps({"format_version": 2, "highest_rows": [0], "row_shape": []}).encode()
+    write("out", {"run.json": summary, "overlays/bad/1.png": b"", "overlays/mine.png": b"", "events.csv": b""})
+    np.savez("out/maps.npz", **{"bad/1.jpg": np.zeros(1), "good/2.jpg": np.zeros(1)})
+    assert own_files.of_run(Path("out")) == ["maps.npz", "overlays/bad/1.png", "run.json"]
 
 
 def test_a_list_of_files_reaches_nothing_outside_its_folder(saved):

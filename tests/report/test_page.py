@@ -171,6 +171,8 @@ def test_the_page_has_the_files_own_values_the_ends_of_its_texts_and_the_warning
             page.fill("#search", query)
             assert column(page, "Row") == ["152"], query
         assert column(page, "note")[0].endswith("timeout")
+        cell = {"number": 1, "value": "-$2.1253676940381271", "expected": "$1.1408"}
+        assert page.evaluate("brief", cell) == "-$2.12536…"
 
 
 def test_the_control_gives_what_the_flag_gives(page, table):

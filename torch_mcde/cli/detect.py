@@ -61,6 +61,7 @@ def _fit(
     out = destination.folder
     if args.config is None:
         kind = kind_asked_for(args)
+        destination.check(kind.extra_files)  # before the file is read
         data, config = kind.configure(args)
         cli = DetectorCLI(config, run=False)
     else:

@@ -7,6 +7,16 @@ function readCell([column, value, number, expected, share]) {
   return { column, name: report.listing.columns[column], value, number, expected, share };
 }
 
+/** Return a cell's value, or a neighbour's, without the last of the 14 or more digits that only a computer writes. */
+function brief(cell, value = cell.value) {
+  const [, whole, decimals, rest] = value.match(/^(\D*[\d,]+\.)(\d+)(.*)$/) ?? [];
+  if (cell.number === null || whole === undefined || (whole + decimals).replace(/\D/g, "").length < 14) {
+    return value;
+  }
+  const kept = Math.max(decimals.search(/[1-9]/) + 5, cell.expected.match(/\.(\d+)/)?.[1].length ?? 0);
+  return kept < decimals.length ? `${whole}${decimals.slice(0, kept)}…${rest}` : value;
+}
+
 /** Return what the present alarm rate makes of a row. An unflagged row is not known to be normal. */
 function outcomeOf(row, control) {
   if (control.flags(row.firstLevel)) {
@@ -104,7 +114,9 @@ class RowDialog {
         element("td", {}, element("b", {}, typed(cell.value))),
         element("td", {}, typed(cell.expected)),
         element("td", { className: "share" }, element("meter", { value: cell.share }), formatShare(cell.share)),
-        ...row.neighbors.map((neighbor) => element("td", { className: "neighbor" }, typed(neighbor.values[index]))),
+        ...row.neighbors.map(({ values }) =>
+          element("td", { className: "neighbor" }, typed(brief(cell, values[index]))),
+        ),
       ),
     );
     const head = element("thead", {}, element("tr", {}, ...headings, ...neighborHeadings));

@@ -166,14 +166,14 @@ class RowTable {
   }
 
   #valueOverExpected(cell) {
-    const value = element(cell.share >= ODD_SHARE ? "mark" : "span", {}, typed(cell.value));
+    const value = element(cell.share >= ODD_SHARE ? "mark" : "span", {}, typed(brief(cell)));
     return [value, element("small", {}, "exp. ", typed(cell.expected))];
   }
 
   #reasonColumn() {
     const phrase = (cell) => {
       const expected = cell.value === cell.expected ? [] : [" expected ", typed(cell.expected)];
-      const value = element("mark", {}, typed(cell.value));
+      const value = element("mark", {}, typed(brief(cell)));
       return element("span", { className: "reason" }, typed(cell.name), " ", value, element("small", {}, ...expected));
     };
     return {
