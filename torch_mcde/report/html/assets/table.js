@@ -25,7 +25,7 @@ function reasonsOf(row) {
   return row.cells.slice(0, REASON_COLUMNS).filter((cell, index) => index === 0 || cell.share >= REASON_SHARE);
 }
 
-/** Move the headings of each table down, to just under what covers it. They cannot be sticky in a frame that scrolls. */
+/** Move the headings of each table down to just under what covers it. Sticky ones would stay in their frame. */
 function keepHeadingsInSight() {
   for (const table of document.querySelectorAll(".scrolls:not(.tall) > table")) {
     const dialog = table.closest("dialog");
