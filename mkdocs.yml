@@ -18,6 +18,7 @@ nav:
       - clusters.md
   - Anomaly detection:
       - anomalies.md
+      - out_of_distribution.md
       - lightning.md
       - series.md
       - images.md
@@ -33,6 +34,7 @@ nav:
       - reference/adaptive.md
       - reference/clusters.md
       - reference/outliers.md
+      - reference/guard.md
       - reference/thresholds.md
       - reference/series.md
       - reference/lightning.md
