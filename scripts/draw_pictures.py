@@ -2,7 +2,7 @@
 
     python scripts/draw_pictures.py [NAME ...]
 
-`images` and `text` need the pretrained extra, and `images` takes a few minutes. Other scripts draw the rest:
+`out_of_distribution`, `images` and `text` need the pretrained extra, and `images` takes minutes. Others draw the rest:
 screenshot_report.py the report, and bench_speed.py and reproduce_paper.py the benchmarks' plots.
 """
 
@@ -144,6 +144,19 @@ def anomalies() -> None:
     save(figure, "anomalies.png")
 
 
+def out_of_distribution() -> None:
+    example = run_example("out_of_distribution.md")
+    scores, is_unseen = example.result["score"], example.is_unseen
+    bins = np.linspace(float(scores.min()), float(scores.quantile(0.995)), 50)
+    figure, axis = plt.subplots(figsize=(8, 2.8))
+    axis.hist(scores[~is_unseen], bins, color=NORMAL, alpha=0.7, label="new images of 0 to 6")
+    axis.hist(scores[is_unseen], bins, color=ANOMALOUS, alpha=0.6, label="7, 8 and 9, never seen")
+    axis.axvline(float(example.guard.threshold), color=INK, linestyle="--", label="threshold for 5%")
+    axis.set(xlabel="score", ylabel="images")
+    figure.legend(loc="outside right center")
+    save(figure, "out_of_distribution.png")
+
+
 def lightning() -> None:
     example = run_example("lightning.md", blocks=2)
     waves = example.data.test_dataloader().dataset
@@ -219,7 +232,8 @@ def files() -> None:
 
 
 def main() -> None:
-    every = (density, layer, adaptive, clusters, anomalies, lightning, series, images, text, command, files)
+    of_densities = (density, layer, adaptive, clusters)
+    every = (*of_densities, anomalies, out_of_distribution, lightning, series, images, text, command, files)
     drawings = {drawing.__name__: drawing for drawing in every}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(drawings)}; all by default")

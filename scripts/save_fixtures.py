@@ -1,5 +1,6 @@
 """Save small files in this release's formats, with their results, for later releases to open."""
 
+import pickle
 import subprocess
 import sys
 from datetime import datetime, timedelta
@@ -10,7 +11,7 @@ from lightning.pytorch import Trainer
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
-from torch_mcde import MCDEDensity, OutlierScorer
+from torch_mcde import Guard, MCDEDensity, OutlierScorer
 from torch_mcde.lightning import Autoencoder, LatentAnomalyDetector
 from torch_mcde.state import FORMAT_VERSION
 from torch_mcde.tables import read_table
@@ -31,6 +32,8 @@ def save_state_dicts(x: Tensor, q: Tensor) -> None:
         "scorer-novelty": OutlierScorer(novelty=True, geometry="cosine").fit(x[:30]).calibrate(x[30:]),
         "scorer-step": OutlierScorer(novelty=True).fit(x),
         "scorer-local": OutlierScorer(method="local", k=4).fit(x),
+        "scorer-neighbors": OutlierScorer(method="neighbors").fit(x),
+        "scorer-classes": OutlierScorer(method="neighbors", novelty=True).fit(x, classes=["a", "b"] * (len(x) // 2)),
     }
     for name, module in modules.items():
         more = module.nll() if isinstance(module, MCDEDensity) else module.p_value(q)
@@ -80,6 +83,13 @@ def save_image_detectors() -> None:
         torch.save({"q": new_images, "output": detector.score(new_images)}, FOLDER / "images" / f"{name}.results")
 
 
+def save_guard(x: Tensor, q: Tensor) -> None:
+    guard = Guard(nn.Sequential(nn.Linear(3, 5), nn.Linear(5, 2)), "0", alarm_rate=0.1)
+    guard.fit([(x, torch.arange(len(x)) % 2)])
+    torch.save({"state": guard.state_dict(), "q": q, "output": guard(q)}, FOLDER / "guard.results")
+    (FOLDER / "guard.pkl").write_bytes(pickle.dumps(guard))
+
+
 def save_series_run() -> None:
     """Save a run on two series with a daily cycle, and its scores of later readings."""
     folder = FOLDER / "series"
@@ -116,6 +126,7 @@ def main() -> None:
     for encoder in ("none", "mlp"):
         save_run(table, encoder)
     save_image_detectors()
+    save_guard(x, q)
     save_series_run()
 
 

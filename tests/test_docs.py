@@ -18,6 +18,8 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 # The pages whose `torch-mcde` commands are run too. The others name files that the reader brings.
 PAGES_WITH_COMMANDS = [ROOT / "README.md", ROOT / "docs/lightning.md"]
+PRETRAINED = {ROOT / "docs/out_of_distribution.md": "microsoft/resnet-50"}  # the model that a page downloads
+SLOW_PAGES = [*PAGES_WITH_COMMANDS, *PRETRAINED]
 # The range of the last number that each example prints.
 EXAMPLES = {
     "density_plot": (0.97, 1.03),
@@ -70,8 +72,22 @@ def run_commands(code, monkeypatch):
             assert cli.main(shlex.split(os.path.expandvars(line), comments=True)[1:]) == 0, line
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
+def skip_without(model):
+    transformers = pytest.importorskip("transformers")
+    try:
+        transformers.AutoModel.from_pretrained(model)
+    except OSError as error:
+        pytest.skip(f"{model} cannot be downloaded: {error}")
+
+
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, marks=[pytest.mark.slow] if page in SLOW_PAGES else []) for page in PAGES],
+    ids=lambda page: page.relative_to(ROOT).as_posix(),
+)
 def test_code_and_links_of_a_page(page, tmp_path, monkeypatch):
+    if page in PRETRAINED:
+        skip_without(PRETRAINED[page])
     shutil.copytree(ROOT / "configs", tmp_path / "configs")
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)

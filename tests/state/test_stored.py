@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import pickle
 from pathlib import Path
 
 import pandas as pd
@@ -10,7 +11,7 @@ import torch
 from torch import nn
 from torch.testing import assert_close
 
-from torch_mcde import MCDEDensity, OutlierScorer
+from torch_mcde import Guard, MCDEDensity, OutlierScorer
 from torch_mcde.cli import main
 from torch_mcde.lightning import Autoencoder, LatentAnomalyDetector
 from torch_mcde.state import FORMAT_VERSION
@@ -74,6 +75,15 @@ def test_checkpoints_for_images(path):
     saved = torch.load(path.with_suffix(".results"), weights_only=True)
     detector = LatentAnomalyDetector.load_from_checkpoint(path, weights_only=True, **modules[path.stem])
     assert_close(detector.score(saved["q"]), saved["output"], rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize("path", sorted(STORED.glob("*/guard.results")), ids=name)
+def test_guards(path):
+    saved = torch.load(path, weights_only=True)
+    loaded = Guard(nn.Sequential(nn.Linear(3, 5), nn.Linear(5, 2)), "0")
+    loaded.load_state_dict(saved["state"])
+    for guard in (loaded, pickle.loads(path.with_suffix(".pkl").read_bytes())):
+        assert_close(guard(saved["q"]), saved["output"], rtol=1e-3, atol=1e-3)
 
 
 @pytest.mark.parametrize("folder", sorted(STORED.glob("*/series")), ids=name)
