@@ -96,6 +96,8 @@ def test_narrow_tables_are_no_embeddings():
     x = torch.randn(300, 40)
     for table in (x.round(), x * torch.logspace(0, 3, 40), x[:, :20]):
         assert OutlierScorer(novelty=True).fit(table).fitted_method == "step"
+    assert OutlierScorer(novelty=True).fit(x, embeddings=False).fitted_method == "step"
+    assert OutlierScorer(novelty=True).fit(x[:, :20], embeddings=True).fitted_method == "neighbors"
 
 
 def test_copies_count_once_and_vouch_for_each_other():

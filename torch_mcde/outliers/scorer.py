@@ -125,7 +125,15 @@ class OutlierScorer(CalibratedScorer):
 
     @eager
     @torch.no_grad()
-    def fit(self, x: Data, *, classes: Any = None, columns: "Schema | None" = None, progress: bool = False) -> Self:
+    def fit(
+        self,
+        x: Data,
+        *,
+        classes: Any = None,
+        embeddings: bool | None = None,
+        columns: "Schema | None" = None,
+        progress: bool = False,
+    ) -> Self:
         """Fit the density, score the rows, and take those scores for the calibration.
 
         Args:
@@ -133,6 +141,7 @@ class OutlierScorer(CalibratedScorer):
                 gaps, and later ones are matched to its columns by name.
             classes: ``(N,)`` labels, as whole numbers or texts: the class of each row. They sharpen the score, even
                 out the false alarms among the classes, and let `explain` name the nearest one. New rows need none.
+            embeddings: Whether the default should take the rows for embeddings. None tells from the rows.
             columns: If ``x`` is the ``values`` of a ``read_table``, its ``schema``, which tells the categories.
             progress: Show the steps of long work.
 
@@ -151,7 +160,9 @@ class OutlierScorer(CalibratedScorer):
         table.check_width(rows.shape[1])
         class_names, class_indices = ([], None) if classes is None else read_classes(classes, len(rows))
         categories = [] if self.geometry == "cosine" else table.categories
-        embeddings = self.chooses_density and are_embeddings(rows, categories, self.method, self.geometry)
+        if embeddings is None or self.method == "neighbors" or self.geometry == "cosine":
+            embeddings = are_embeddings(rows, categories, self.method, self.geometry)
+        embeddings = embeddings and self.chooses_density
         scaling = self._choose_scaling(rows, embeddings and not categories)
         rows = scaling(rows)
         stored, others = select_rows(rows, self.max_points, self.density.seed, self.selection)

@@ -21,6 +21,7 @@ from torch_mcde.outliers import OutlierScorer
 from torch_mcde.outliers.base import Ranking
 from torch_mcde.outliers.calibration import Calibration
 from torch_mcde.outliers.row_keys import fingerprint, row_keys
+from torch_mcde.outliers.scores.step import MANY_COLUMNS
 from torch_mcde.outliers.signals import SignalName, stack_signals
 from torch_mcde.progress import with_progress
 from torch_mcde.state import NotFittedError
@@ -67,8 +68,11 @@ class RowPipeline(Pipeline):
         encoding, keys = fit.rows().map(lambda x: encode(encoder, x))
         latents = encoding["latent"].to(self.detector.device)  # every process has the same ones
         schema = fit.schema if isinstance(encoder, nn.Identity) else None  # of the latents
+        # On one kind of image, the recipe for tables measures better on an autoencoder's few latents.
+        embeddings = False if self.autoencoder is not None and latents.shape[1] < MANY_COLUMNS else None
+        progress = fit.shows_bars and len(latents) > _QUICK_FIT_ROWS
         with reductions.shared() if fit.trainer.world_size > 1 else contextlib.nullcontext():
-            self.scorer.fit(latents, columns=schema, progress=fit.shows_bars and len(latents) > _QUICK_FIT_ROWS)
+            self.scorer.fit(latents, embeddings=embeddings, columns=schema, progress=progress)
             density_scores = self.scorer.fitted_scores()
         if self.autoencoder is not None:
             signals = stack_signals(density_scores, encoding["error"], encoding.get("local_error"))
