@@ -8,7 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-_DTYPE = torch.float16  # enough for vectors of length 1
+_DTYPE = torch.float32  # as new patches are: those of faint images differ by less than float16 rounds away
 
 
 class PatchFile:
@@ -51,4 +51,4 @@ class PatchFile:
         for shape in self.shapes:
             patches = torch.empty(shape, dtype=_DTYPE, device="cpu")
             self._file.readinto(patches.numpy().data.cast("B"))
-            yield patches.flatten(0, 1).float()
+            yield patches.flatten(0, 1)
