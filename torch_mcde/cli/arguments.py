@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 from torch_mcde.tables import ReadOptions
 
-_FITTING = {"encoder", "novelty", "geometry", "max_points", "seed", "resolution", "window"}
+_FITTING = {"encoder", "novelty", "geometry", "max_points", "seed", "resolution", "window", "prefix"}
 _READING = [field.name for field in dataclasses.fields(ReadOptions)]
 _CONFIG_FLAG = re.compile(r"(-c|--(config|model|data|trainer|optimizer|lr_scheduler|seed_everything))([.=]|$)")
 
@@ -24,7 +24,7 @@ _EXCLUDED_BY = {
     "time": {"backbone", "text_column", "masks", "geometry", "max_points"},
 }
 _NEED_A_TIME = {"series", "window", "date_order"}  # which a saved run may have
-_NEED_A_BACKBONE = {"resolution", "text_column", "masks"}  # which a saved run or a config may have
+_NEED_A_BACKBONE = {"resolution", "text_column", "masks", "prefix"}  # which a saved run or a config may have
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -46,6 +46,7 @@ class DetectArguments:
     backbone: str | None  # empty for the default one
     resolution: int | None
     text_column: str | None
+    prefix: str | None
     masks: Path | None
     time: list[str] | None
     series: str | None
@@ -158,6 +159,7 @@ def _add_backbone_flags(parser: argparse.ArgumentParser) -> None:
     add("--resolution", type=int, metavar="N", help="scale images to the area of N x N pixels (default: 336)")
     add("--masks", type=Path, metavar="DIR", help="masks of the defects, named after their images, for pixel AUROC")
     add("--text-column", metavar="COLUMN", help="the column of text to score (default: each line of FILE)")
+    add("--prefix", metavar="TEXT", help="put this before each text (default: the model's own prefix)")
 
 
 def _keep_released_abbreviations(parser: argparse.ArgumentParser) -> None:

@@ -13,6 +13,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException, SI
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 from tqdm import tqdm
 
+from torch_mcde.inputs import needing_memory
 from torch_mcde.progress import update_interval
 
 
@@ -25,7 +26,7 @@ def print_any_text(text: str) -> None:
 @contextlib.contextmanager
 def quiet() -> Iterator[None]:
     """Hide Lightning's tips, show each warning as one line, and turn its exceptions into plain ones."""
-    with _short_warnings(), _no_lightning_info():
+    with _short_warnings(), _no_lightning_info(), needing_memory("go on", "Free some, or use a part of the input."):
         try:
             yield
         except SIGTERMException as error:  # which would exit with status 0

@@ -11,6 +11,7 @@ from torch_mcde.inputs.arguments import (
 )
 from torch_mcde.inputs.chunks import in_chunks
 from torch_mcde.inputs.duplicates import distinct_rows, group_rows
+from torch_mcde.inputs.memory import is_out_of_memory, needing_memory
 from torch_mcde.inputs.modes import (
     check_export_mode,
     constant_when_compiled,
@@ -69,9 +70,11 @@ __all__ = [
     "is_exporting",
     "is_forward_mode",
     "is_frame",
+    "is_out_of_memory",
     "is_traced",
     "is_transformed",
     "lower_median",
+    "needing_memory",
     "numpy_rng",
     "outside_inference_mode",
     "outside_transforms",

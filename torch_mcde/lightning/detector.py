@@ -86,6 +86,8 @@ class LatentAnomalyDetector(Stored, LightningModule):
 
     # Checkpoints hold these by their names.
     _saved = ("_kind", "_pipeline_name", "_shape", "_schema", "_precision", "_row_dtype", "_checksum")
+    _saved += ("is_fitted_by_version_2",)
+    is_fitted_by_version_2: bool  # or by version 1; the data modules then prepare rows as they did in that format
     _kind: str  # the encoder's name, or the name of its class
     _pipeline_name: str  # the kind of input
     _shape: list[int] | None  # this and the next two make a `Layout`
@@ -156,6 +158,7 @@ class LatentAnomalyDetector(Stored, LightningModule):
         self._precision = "32-true"
         self._row_dtype = None
         self._checksum = None
+        self.is_fitted_by_version_2 = False
         self._steps = {}
         self._pipeline_name = "rows"
         self._choose_pipeline(data=None)
@@ -440,6 +443,7 @@ class LatentAnomalyDetector(Stored, LightningModule):
         self._shape = fit.format.row_shape
         self._row_dtype = fit.format.dtype or self._row_dtype
         self._schema = fit.schema
+        self.is_fitted_by_version_2 = False
         self._fit = fit
         return fit
 

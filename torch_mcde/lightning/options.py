@@ -6,7 +6,7 @@ from typing import get_args
 from torch import nn
 
 from torch_mcde.encoders.autoencoders import AUTOENCODERS, Autoencoder
-from torch_mcde.encoders.backbones import MIN_RESOLUTION
+from torch_mcde.encoders.backbones import MAX_RESOLUTION, MIN_RESOLUTION
 from torch_mcde.inputs import MIN_ROWS, check_count, check_share
 from torch_mcde.inputs.torch_compat import uncompiled
 from torch_mcde.lightning.loaders.unpacking import InputKey
@@ -71,6 +71,11 @@ def check_backbone_options(
         raise ValueError("A backbone takes the encoder's place. Give one of the two.")
     if resolution is not None:
         check_count("resolution", resolution, MIN_RESOLUTION)
+        if resolution > MAX_RESOLUTION:
+            raise ValueError(
+                f"resolution must be at most {MAX_RESOLUTION}, which is the limit (got {resolution}). It is the side "
+                "of a square, not a number of pixels. Cut larger images into tiles."
+            )
     if max_patches not in ("auto", None):
         check_count("max_patches", max_patches, MIN_ROWS)
     if scorer is not None and not chooses_everything(scorer):

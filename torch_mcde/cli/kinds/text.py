@@ -21,7 +21,7 @@ from torch_mcde.tables.texts import refuse_table_as_lines
 @dataclass(frozen=True)
 class TextInput(Input):
     name = "text"
-    flags = frozenset({"backbone", "text_column"})
+    flags = frozenset({"backbone", "text_column", "prefix"})
 
     model: Identity | None  # which made the rows
 
@@ -46,7 +46,7 @@ class TextInput(Input):
         return data, {
             "seed_everything": 0,
             "model": {"encoder": "none", "scorer": scorer},
-            "data": data_config(args, data, model=data.model, column=data.column),
+            "data": data_config(args, data, model=data.model, column=data.column, prefix=data.prefix),
         }
 
     @classmethod
@@ -69,4 +69,5 @@ class TextInput(Input):
 
 def _text_data(file: Path, args: DetectArguments, *, model: str, column: str | None) -> TextDataModule:
     refuse_table_as_lines(file, column)
-    return TextDataModule(file, model=model, column=column, label=args.label, options=ReadOptions(**args.read_options))
+    options = ReadOptions(**args.read_options)
+    return TextDataModule(file, model=model, column=column, label=args.label, options=options, prefix=args.prefix)

@@ -26,9 +26,24 @@ class RowsDataModule(LightningDataModule):
         batch_size: Rows in a training batch.
     """
 
+    _as_in_version_2 = True  # released pickles lack it
+
     def __init__(self, batch_size: int) -> None:
         super().__init__()
         self.batch_size = batch_size
+        self._as_in_version_2 = False
+
+    def setup(self, stage: str) -> None:
+        """Prepare the rows for a detector of format version 2 as they were for its fit, even without its checkpoint."""
+        detector = None if self.trainer is None else self.trainer.lightning_module
+        if stage != "fit" and getattr(detector, "is_fitted_by_version_2", False) and not self._as_in_version_2:
+            self._as_in_version_2 = True
+            self._forget()
+
+    def _forget(self) -> None:
+        """Drop what has been read, since it is now to be read in another way."""
+        for name in ("train_table", "test_table"):
+            vars(self).pop(name, None)
 
     @functools.cached_property
     def train_table(self) -> Table:
