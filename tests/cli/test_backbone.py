@@ -163,3 +163,17 @@ def test_a_csv_file_of_one_column_of_text_and_a_table_for_a_run_on_lines(fails):
     Path("app.log").write_text("\n".join(LOG))
     run("detect app.log --backbone model --out lines")
     fails("detect reviews.csv --run lines", "give --text-column")
+
+
+def test_the_summary_names_the_prefix_and_the_texts_that_were_cut(capsys):
+    save_text_model(Path("model"))
+    Path("app.log").write_text("\n".join([*LOG, "the pump runs " * 5]))
+    run("detect app.log --backbone model --prefix hot: --out run")
+    run("detect app.log --run run --out again")
+    said = capsys.readouterr().out
+    assert said.count("cut after 16 tokens, with the rest unread: row 22.") == 2
+    assert said.count("after the prefix 'hot:'") == 2
+
+
+def test_a_resolution_beyond_the_limit(photographs, fails):
+    fails("detect train --backbone ./absent --resolution 100000", "at most 4096")

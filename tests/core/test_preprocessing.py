@@ -28,3 +28,10 @@ def test_a_densitys_frame_whitens_its_rows():
     x = torch.randn(200, 3, dtype=torch.float64) @ torch.randn(3, 3, dtype=torch.float64)
     z, _ = MCDEDensity(bandwidth="scott", sharpness=1).fit(x).frame(x)
     torch.testing.assert_close(z.T.cov(), torch.eye(3, dtype=torch.float64))
+
+
+def test_few_rows_of_very_many_columns_are_only_standardised():
+    x = torch.randn(5, 5000, dtype=torch.float64)
+    coordinates = fit_coordinates(x, x.new_ones(5), "whiten", None, [])
+    assert coordinates.rotation.numel() == 0
+    torch.testing.assert_close(coordinates.log_det, -x.std(0).log().sum())

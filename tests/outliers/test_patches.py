@@ -10,8 +10,7 @@ from torch_mcde.outliers.patches import PatchScorer, image_score
 
 
 def images(count, grid=(4, 5)):
-    """Values that float16 holds exactly, as the fit keeps them."""
-    return [(0.2 * torch.randn(*grid, 6)).half().float() for _ in range(count)]
+    return [0.2 * torch.randn(*grid, 6) for _ in range(count)]
 
 
 def fitted(patches, novelty=True, **options):
@@ -73,3 +72,9 @@ def test_images_that_cannot_be_compared_are_refused():
         fitted([torch.ones(2, 2, 3)] * 3)
     with pytest.raises(ValueError, match="come from one image"):
         fitted([*images(1), torch.zeros(1, 1, 6), torch.zeros(1, 1, 6)], max_patches=3)
+
+
+def test_faint_differences_score_like_strong_ones_scaled_down():
+    train = images(6)
+    faint = fitted([0.4 + 1e-4 * patches for patches in train], max_patches=None)
+    torch.testing.assert_close(1e4 * faint.scores, fitted(train, max_patches=None).scores, rtol=0.01, atol=0)

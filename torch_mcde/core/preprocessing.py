@@ -18,6 +18,7 @@ PreprocessName = Literal["whiten", "standardize", "none", "robust", "shrunk", "l
 
 EXTREME_RANGES = 1e4  # a value this many central ranges out would crush the rest of its column
 WILD_DEVIATION = 30  # times the 95th percentile of a column's deviations
+_WIDEST_WITH_FEW_ROWS = 4096  # columns; a wider covariance takes gigabytes, and so few rows say little about it
 _RANGE_SAMPLE = 2048  # rows, from which the central range is taken
 
 
@@ -163,6 +164,9 @@ def _decorrelation(sample: _Sample, scale: Tensor, flat: Tensor, kind: str, apar
     columns = takes_part.nonzero()[:, 0]
     if kind not in ("whiten", "shrunk", "local") or len(columns) < 2:
         return _Rotation(scale.new_empty(0), flat, log_det=0.0, shrinkage=0.0)
+
+    if len(columns) > max(_WIDEST_WITH_FEW_ROWS, len(sample.distinct)):
+        return _Rotation(scale.new_empty(0), flat, log_det=0.0, shrinkage=1.0)
 
     deviations = sample.deviations[:, columns].div_(scale[columns])
     covariance = deviations.T @ deviations

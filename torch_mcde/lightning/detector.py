@@ -17,6 +17,7 @@ from torch_mcde.encoders.pretrained import full_name
 from torch_mcde.inputs import check_share, without_gradients
 from torch_mcde.inputs.torch_compat import ignore_in_ddp
 from torch_mcde.lightning import averaging, evaluation, training
+from torch_mcde.lightning.data.base import preparation_in
 from torch_mcde.lightning.evaluation import Predictions
 from torch_mcde.lightning.fitting import Fit
 from torch_mcde.lightning.options import check_backbone_options, check_options
@@ -85,9 +86,8 @@ class LatentAnomalyDetector(Stored, LightningModule):
     """
 
     # Checkpoints hold these by their names.
-    _saved = ("_kind", "_pipeline_name", "_shape", "_schema", "_precision", "_row_dtype", "_checksum")
-    _saved += ("is_fitted_by_version_2",)
-    is_fitted_by_version_2: bool  # or by version 1; the data modules then prepare rows as they did in that format
+    _saved = ("_kind", "_pipeline_name", "_shape", "_schema", "_precision", "_row_dtype", "_checksum", "preparation")
+    preparation: dict[str, Any] | None  # how the fit's data module prepared its files; None before format version 3
     _kind: str  # the encoder's name, or the name of its class
     _pipeline_name: str  # the kind of input
     _shape: list[int] | None  # this and the next two make a `Layout`
@@ -158,7 +158,7 @@ class LatentAnomalyDetector(Stored, LightningModule):
         self._precision = "32-true"
         self._row_dtype = None
         self._checksum = None
-        self.is_fitted_by_version_2 = False
+        self.preparation = {}
         self._steps = {}
         self._pipeline_name = "rows"
         self._choose_pipeline(data=None)
@@ -443,7 +443,7 @@ class LatentAnomalyDetector(Stored, LightningModule):
         self._shape = fit.format.row_shape
         self._row_dtype = fit.format.dtype or self._row_dtype
         self._schema = fit.schema
-        self.is_fitted_by_version_2 = False
+        self.preparation = preparation_in(self.trainer)
         self._fit = fit
         return fit
 

@@ -49,7 +49,10 @@ class Defaults:
 
     @property
     def are_embeddings(self) -> bool:
-        return self.cosine or (not self.categories and _has_many_like_columns(self.x))
+        has_categories = any(
+            not self.x[:, start].all() for start, _ in self.categories
+        )  # one that all rows have is none
+        return self.cosine or (not has_categories and _has_many_like_columns(self.x))
 
     def fit(self, method: str, k: int | None, novelty: bool) -> tuple[FittedDensity, str]:
         """Return a density of the rows, and the name of the score to take from it."""

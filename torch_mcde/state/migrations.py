@@ -65,7 +65,7 @@ def _version_2_to_3(options: dict[str, Any], tensors: dict[str, Tensor]) -> None
         options.setdefault("_precision", "32-true")  # version 1 had neither
         options.setdefault("_schema", None)
         options["_row_dtype"] = None
-        options["is_fitted_by_version_2"] = True
+        options["preparation"] = None
         options["_pipeline_name"] = _pipeline_in_version_2(options)
     if "reading_scores" in tensors:  # a scorer of series
         options["calibrated"] = False

@@ -13,7 +13,6 @@ from torch_mcde.tables.formats.image_folder import (
     IMAGE_SUFFIXES,
     file_columns,
     image_files,
-    note_ranges,
     open_image,
     survey,
 )
@@ -33,7 +32,7 @@ class Photographs:
     Attributes:
         folder: Where they are.
         files: Their paths in it, in order.
-        ranges: What is black and white in those of 32 bits.
+        ranges: What is black and white in those of more than 8 bits.
         table: Their names, labels and notes. Its `values` have no columns.
     """
 
@@ -53,7 +52,7 @@ class Photographs:
             return pixels
         if not pixels.isfinite().all():
             raise ValueError(f"the image {self.files[place]} holds NaN or infinity. Mend or remove it.")
-        return pixels.clamp(0, 1).repeat(_COLOURS, 1, 1)  # it may leave the range of the fitted images
+        return pixels.clamp(0, 1).expand(_COLOURS, -1, -1).clone()  # it may leave the range of the fitted images
 
 
 def holds_photographs(path: Path) -> bool:
@@ -77,12 +76,18 @@ def find_photographs(
     if not holds_photographs(folder):
         raise ValueError(f"{folder} is no image, but a backbone for images takes one, or a folder of them.")
     try:
-        return _find(folder, Request(label=label, schema=None, options=options or ReadOptions()), ranges or {})
+        return _find(folder, Request(label=label, schema=None, options=options or ReadOptions()), ranges)
     except ValueError as error:
         raise ValueError(f"{folder}: {error}") from error
 
 
-def _find(folder: Path, request: Request, fitted_ranges: PixelRanges) -> Photographs:
+def full_ranges(path: Path) -> PixelRanges:
+    """Return the ranges of a folder's images, or of one image, without narrowing any, as format version 2 had them."""
+    folder, files = (path, image_files(path, [])) if path.is_dir() else (path.parent, [Path(path.name)])
+    return survey(folder, files, fitted_ranges={}, notes=[])[2]
+
+
+def _find(folder: Path, request: Request, fitted_ranges: PixelRanges | None) -> Photographs:
     notes: list[str] = []
     if folder.is_dir():
         files = image_files(folder, notes)
@@ -94,9 +99,7 @@ def _find(folder: Path, request: Request, fitted_ranges: PixelRanges) -> Photogr
     if label:
         labels = read_labels(label, raw.columns[label], raw.rows, request.options.anomaly_value, notes)
 
-    _, _, own_ranges = survey(folder, files, notes)
-    ranges = {mode: fitted_ranges.get(mode, own) for mode, own in own_ranges.items()}
-    note_ranges(ranges, notes)
+    _, _, ranges = survey(folder, files, fitted_ranges, notes)
     table = Table(
         values=torch.empty(len(files), 0),
         names=[],

@@ -25,7 +25,7 @@ class RawTable:
         separator: The one between a text file's fields. It hints at the decimal mark.
         images: `(N, H, W)`, `(N, C, H, W)` or `(N, H, W, C)`, if the input holds images. The columns then only
             describe them.
-        pixel_ranges: What was black and white in images of 32 bits.
+        pixel_ranges: What was black and white in images of more than 8 bits.
     """
 
     columns: dict[str, pa.ChunkedArray]

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from torch_mcde.tables.convert import to_table
 from torch_mcde.tables.formats import read_path
+from torch_mcde.tables.limits import memory_to_read
 from torch_mcde.tables.request import Request
 from torch_mcde.tables.schema import Schema, check_version
 from torch_mcde.tables.table import ReadOptions, Table
@@ -28,6 +29,7 @@ def read_table(
 
     Raises:
         ValueError: The file is damaged, too large or ambiguous. The message names the way out.
+        MemoryError: The file is within the limits, but too large for this machine.
         OSError: The file cannot be opened.
 
     Examples:
@@ -51,7 +53,7 @@ def read_table(
     request = Request(label=label, schema=columns or None, options=options or ReadOptions())
     notes: list[str] = []
     try:
-        raw = read_path(path, request, notes)
-        return to_table(raw, request, notes)
+        with memory_to_read(path):
+            return to_table(read_path(path, request, notes), request, notes)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error

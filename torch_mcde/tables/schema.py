@@ -20,7 +20,7 @@ _SHOWN_WHOLE_FROM = 10 ** (_SHOWN_DIGITS - 1)
 _SHOWN_WHOLE_BELOW = 1e15
 
 Precision = Literal["float32", "float64"]
-PixelRanges = dict[str, list[float]]  # black and white, by Pillow's name for a mode of 32 bits
+PixelRanges = dict[str, list[float]]  # black and white, by Pillow's name for a mode of more than 8 bits
 
 
 @final

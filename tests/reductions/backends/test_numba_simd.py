@@ -1,6 +1,7 @@
 """What is particular to the Numba back end: pruning, threads, forks and the key of its cache."""
 
 import ast
+import errno
 import importlib.util
 import sys
 from pathlib import Path
@@ -81,3 +82,16 @@ def test_the_checksum_covers_every_file_that_the_sweep_is_built_from():
     assert Path(sweep.__file__) in covered
     for path in covered:
         assert imported_files(path) <= covered
+
+
+def test_a_full_cache_disk_only_warns(monkeypatch, tmp_path):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    def double(x):
+        return 2 * x
+
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr("numba.core.caching.IndexDataCacheFile._save_data", full)
+    with pytest.warns(UserWarning, match="No space left.*NUMBA_CACHE_DIR"):
+        assert jit.compiled(double)(21) == 42

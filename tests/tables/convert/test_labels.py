@@ -20,6 +20,9 @@ import pytest
         "normal subnormal",
         "1 -1",
         " x",
+        "- KERNDTLB",
+        "- +",
+        "none dos",
     ],
 )
 def test_label_spellings(read, pair):
@@ -35,6 +38,9 @@ def test_label_spellings(read, pair):
         ("B", "M", "B"),
         ("-1", "1", "-1"),
         ("0", "1", ""),
+        ("0", "1", "-"),
+        ("-", "dent", ""),
+        ("-", "good", "-"),
         ("N", "F", "N"),
         ("O", "X", "O"),
         ("normal", "dent", "nromal"),

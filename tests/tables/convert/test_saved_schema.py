@@ -54,3 +54,10 @@ def test_a_saved_schema_never_mixes_up_columns(read):
 def test_an_array_with_an_empty_column_fits_its_own_schema():
     table = read_table(save("a.npy", np.insert(X, 1, np.nan, axis=1)))
     assert read_table("a.npy", columns=table.schema).values.tolist() == X.tolist()
+
+
+def test_a_text_that_never_changed_is_a_category(read):
+    fitted = read("a,status\n1.5,running\n2.5,Running\n3.5,running\n")
+    later = read("a,status\n1.5,running\n2.5,crashed\n", columns=fitted.schema)
+    assert later.values.tolist() == [[1.5, 1], [2.5, 0]]
+    assert later.unknown_cells == {"status": {1: "crashed"}}

@@ -39,3 +39,19 @@ def test_ways_to_save_text(read, kind):
 
 def test_gzip(read):
     check_sample(read(gzip.compress(CLEAN.encode()), "fraud", name="file.csv.gz"))
+
+
+@pytest.mark.parametrize("end", ["", "\n"])
+@pytest.mark.parametrize("odd", [['"see you'], ['"see you', "at noon", 'a pipe of 5"'], ['"one', '"two']])
+@pytest.mark.parametrize("place", [0, 2, 4])
+def test_stray_quotes_between_tabs_are_text(read, odd, place, end):
+    notes = ["a b", "c d", "e f", "g h"]
+    notes[place:place] = odd
+    table = read("n\tnote\n" + "\n".join(f"{row}.5\t{note}" for row, note in enumerate(notes)) + end)
+    assert table.ids == {"note": notes}
+
+
+def test_quoted_cells_between_tabs_keep_their_tabs_and_lines(read):
+    notes = ["a\tb", "two\nlines", 'say "hi"', "a\n\nparagraph", "plain", "more", "last"]
+    table = read(text([["n", "note"], *([row + 0.5, note] for row, note in enumerate(notes))], delimiter="\t"))
+    assert table.ids == {"note": notes}

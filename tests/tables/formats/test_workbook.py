@@ -2,6 +2,7 @@
 
 import datetime
 
+import openpyxl
 import pytest
 
 from tests.tables.samples import said, workbook
@@ -29,3 +30,18 @@ def test_a_formula_without_a_value_is_not_taken_for_an_empty_cell(tmp_path):
     table = read_table(workbook(tmp_path / "a.xlsx", data=[["a", "b"], [1, "=A2*2"], [2, "=A3*2"]]))
     assert table.names == ["a"]
     assert said(table, "formula")
+
+
+def test_cells_merged_down_a_column_all_have_its_value(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.title = "notes"
+    sheet = book.create_sheet("data")
+    rows = [["north", 5, 1.5], [None, None, 2.5], [None, 7, 3.5], ["south", None, 4.5], [None, None, 5.5]]
+    for row in [["Heat by site"], [], ["site", "limit", "heat"], [], *rows]:
+        sheet.append(row)
+    for cells in ["A1:C2", "A3:A4", "A5:A7", "A8:A9", "B5:B6", "B7:B9"]:
+        sheet.merge_cells(cells)
+    book.save(tmp_path / "a.xlsx")
+    table = read_table(tmp_path / "a.xlsx")
+    assert (table.names, table.rows) == (["site=north", "site=south", "limit", "heat"], [5, 6, 7, 8, 9])
+    assert table.values[:, :3].tolist() == [[1, 0, 5], [1, 0, 5], [1, 0, 7], [0, 1, 7], [0, 1, 7]]

@@ -1,9 +1,10 @@
 """What the data modules share: two tables in memory, and their loaders."""
 
 import functools
+from typing import Any
 
 import torch
-from lightning.pytorch import LightningDataModule
+from lightning.pytorch import LightningDataModule, Trainer
 from torch import Tensor
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -26,24 +27,9 @@ class RowsDataModule(LightningDataModule):
         batch_size: Rows in a training batch.
     """
 
-    _as_in_version_2 = True  # released pickles lack it
-
     def __init__(self, batch_size: int) -> None:
         super().__init__()
         self.batch_size = batch_size
-        self._as_in_version_2 = False
-
-    def setup(self, stage: str) -> None:
-        """Prepare the rows for a detector of format version 2 as they were for its fit, even without its checkpoint."""
-        detector = None if self.trainer is None else self.trainer.lightning_module
-        if stage != "fit" and getattr(detector, "is_fitted_by_version_2", False) and not self._as_in_version_2:
-            self._as_in_version_2 = True
-            self._forget()
-
-    def _forget(self) -> None:
-        """Drop what has been read, since it is now to be read in another way."""
-        for name in ("train_table", "test_table"):
-            vars(self).pop(name, None)
 
     @functools.cached_property
     def train_table(self) -> Table:
@@ -54,6 +40,24 @@ class RowsDataModule(LightningDataModule):
     def test_table(self) -> Table:
         """The rows to validate, test and predict."""
         return self._read_test()
+
+    def preparation(self) -> dict[str, Any]:
+        """Return what was chosen for the training rows, and must stay the same for later ones. A detector keeps it."""
+        return {}
+
+    def setup(self, stage: str) -> None:
+        """Prepare the rows for a fitted detector as its training rows were, even without its checkpoint."""
+        detector: Any = None if self.trainer is None else self.trainer.lightning_module
+        if stage != "fit" and hasattr(detector, "preparation") and detector.is_fitted:
+            self._follow(detector)
+
+    def _follow(self, detector: Any) -> None:
+        """Take over a detector's `preparation`, which is None if it is of format version 1 or 2."""
+
+    def _forget(self, *others: str) -> None:
+        """Drop the tables and these other cached properties, since the files are now to be read in another way."""
+        for name in ("train_table", "test_table", *others):
+            vars(self).pop(name, None)
 
     def _read_train(self) -> Table:
         raise NotImplementedError
@@ -78,6 +82,12 @@ class RowsDataModule(LightningDataModule):
 
     def predict_dataloader(self) -> DataLoader:
         return self.test_dataloader()
+
+
+def preparation_in(trainer: Trainer) -> dict[str, Any]:
+    """Return the `preparation` of a fit's data module, if it is one of these."""
+    data = trainer.datamodule  # type: ignore[attr-defined]
+    return data.preparation() if isinstance(data, RowsDataModule) else {}
 
 
 def unnamed_table(

@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader, Dataset
 from torch_mcde.lightning.data.base import RowsDataModule
 from torch_mcde.state import FORMAT_VERSION
 from torch_mcde.tables import ReadOptions, Table
-from torch_mcde.tables.photographs import Photographs, find_photographs
+from torch_mcde.tables.photographs import Photographs, find_photographs, full_ranges
 from torch_mcde.tables.schema import PixelRanges
 
 
@@ -69,7 +69,21 @@ class ImageFolderDataModule(RowsDataModule):
         return {"format_version": FORMAT_VERSION, "ranges": self._fitted_ranges()}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._ranges = state_dict["ranges"]
+        self._take_ranges(state_dict["ranges"])
+
+    def preparation(self) -> dict[str, Any]:
+        return {"ranges": self._fitted_ranges()}
+
+    def _follow(self, detector: Any) -> None:
+        if detector.preparation is None and self._ranges is None:
+            self._take_ranges(full_ranges(Path(self.path)))
+        elif "ranges" in (detector.preparation or {}):
+            self._take_ranges(detector.preparation["ranges"])
+
+    def _take_ranges(self, ranges: PixelRanges) -> None:
+        if "train_images" not in vars(self) or self.train_images.ranges != ranges:
+            self._forget("train_images", "test_images")
+        self._ranges = ranges
 
     def train_dataloader(self) -> DataLoader:
         return _loader(_Batches(self.train_images, labels=None))

@@ -9,6 +9,7 @@ from torch_mcde.lightning.data.base import RowsDataModule
 from torch_mcde.tables import ReadOptions, Table, read_table
 from torch_mcde.tables.frames import read_frame
 from torch_mcde.tables.names import match_names
+from torch_mcde.tables.photographs import full_ranges
 
 T = TypeVar("T")
 
@@ -53,6 +54,22 @@ class TableDataModule(RowsDataModule):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._schema = state_dict["schema"]
+
+    def preparation(self) -> dict[str, Any]:
+        return {"ranges": self._fitted_schema().get("ranges", {})} if self._is_folder() else {}
+
+    def _follow(self, detector: Any) -> None:
+        if self._schema is not None:
+            return
+        if self._is_folder() and detector.preparation != {}:
+            self._schema = self._fitted_schema() | (detector.preparation or {"ranges": full_ranges(Path(self.path))})
+        elif detector.preparation is None:  # the guesses about a table's columns have changed since
+            self._schema = detector.input_schema
+        if self._schema is not None:
+            self._forget()
+
+    def _is_folder(self) -> bool:
+        return not is_frame(self.path) and Path(self.path).is_dir()
 
     def _fitted_schema(self) -> Any:
         return self._schema or self.train_table.schema

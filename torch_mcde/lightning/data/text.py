@@ -42,6 +42,7 @@ class TextDataModule(RowsDataModule):
     options: ReadOptions | None = None
     prefix: str | None = None
     _fitted_model: Identity | None = None  # of a checkpoint
+    _as_in_version_2 = True
 
     def __init__(
         self,
@@ -63,6 +64,7 @@ class TextDataModule(RowsDataModule):
         self.label = label
         self.options = options
         self.prefix = prefix
+        self._as_in_version_2 = False
 
     @property
     def model_identity(self) -> Identity:
@@ -73,13 +75,22 @@ class TextDataModule(RowsDataModule):
         return {"format_version": FORMAT_VERSION, "model": self.model_identity, "column": self.column}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._fitted_model = state_dict["model"]
-        if "_encoder" in vars(self) and self.model_identity != self._fitted_model:
-            self._forget()
+        self._take_model(state_dict["model"])
 
-    def _forget(self) -> None:
-        super()._forget()
-        vars(self).pop("_encoder", None)
+    def preparation(self) -> dict[str, Any]:
+        return {"model": self.model_identity}
+
+    def _follow(self, detector: Any) -> None:
+        if "model" in (detector.preparation or {}):
+            self._take_model(detector.preparation["model"])
+        elif detector.preparation is None and self._fitted_model is None and not self._as_in_version_2:
+            self._as_in_version_2 = True
+            self._forget("_encoder")
+
+    def _take_model(self, fitted: Identity) -> None:
+        if "_encoder" in vars(self) and fitted not in (self._fitted_model, self.model_identity):
+            self._forget("_encoder")
+        self._fitted_model = fitted
 
     @functools.cached_property
     def _encoder(self) -> TextEncoder:

@@ -1,12 +1,14 @@
 """Which column holds the labels, and which of them mean "anomaly"."""
 
 import difflib
+import re
+from collections import Counter
 
 import numpy as np
 import pyarrow as pa
 import torch
 
-from torch_mcde.tables.cells import YES_OR_NO, parse_number, to_word
+from torch_mcde.tables.cells import YES_OR_NO, fold, parse_number, to_word
 from torch_mcde.tables.columns import as_text, map_cells
 from torch_mcde.tables.names import find_column
 from torch_mcde.tables.phrases import listing
@@ -21,6 +23,8 @@ _ANOMALOUS = _YES | {"o", "x", "anomaly", "anomalous", "abnormal", "outlier"}
 _ANOMALOUS |= {"positive", "pos", "fraud", "fault", "fail", "failed"}
 _UNDECIDED = {"unknown", "unlabeled", "unlabelled", "unsure", "uncertain", "unclear", "maybe", "pending", "tbd"}
 _NAMES_OF_NORMALITY = _CLEARLY_NORMAL | {"legit", "genuine", "healthy", "pass", "passed", "valid"}
+
+_NOTHING = re.compile("-+|none|nil")  # a gap in other columns, but as a label it may say "no fault"
 
 _TYPO_SIMILARITY = 0.75  # two swapped letters of four
 _SHORTEST_FOR_TYPO = 4  # nok is no slip for ok
@@ -65,6 +69,8 @@ def read_labels(
     words = map_cells(column, _spelling, object)
     if anomaly_values:
         anomalous = _given_anomalies(words, anomaly_values, notes)
+    elif _nothing_is_normal(name, column, words):
+        anomalous = set(words) - {""}
     else:
         anomalous = _usual_anomalies(name, words, rows)
 
@@ -91,6 +97,15 @@ def _given_anomalies(words: np.ndarray, anomaly_values: list[str], notes: list[s
     return anomalous
 
 
+def _nothing_is_normal(name: str, column: pa.ChunkedArray, words: np.ndarray) -> bool:
+    """Tell whether a dash or the like is the commonest label, no row is blank, and no other label may mean normal."""
+    is_nothing = map_cells(column, lambda text: bool(_NOTHING.fullmatch(fold(text))), bool)
+    others = Counter(words[~is_nothing])
+    if not others.keys().isdisjoint({"", *_NORMAL, *_UNDECIDED}) or _asks_if_normal(name):
+        return False
+    return int(is_nothing.sum()) > max(others.values(), default=0)
+
+
 def _usual_anomalies(name: str, words: np.ndarray, rows: np.ndarray) -> set[str]:
     """Return the labels that mark anomalies by their usual meanings, or refuse labels that have none."""
     seen = set(words)
@@ -107,8 +122,7 @@ def _usual_anomalies(name: str, words: np.ndarray, rows: np.ndarray) -> set[str]
 
 def _are_clear(name: str, labels: set[str]) -> bool:
     """Tell whether the usual meanings settle these labels."""
-    asks_if_normal = to_word(name).replace("_", " ").removeprefix("is ") in _NAMES_OF_NORMALITY
-    if asks_if_normal and labels & YES_OR_NO.keys():  # under is_normal, 1 may mean either
+    if _asks_if_normal(name) and labels & YES_OR_NO.keys():  # under is_normal, 1 may mean either
         return False
     on_one_side = labels <= _NORMAL or labels <= _ANOMALOUS
     has_letter = any(len(label) == 1 and label.isalpha() for label in labels)
@@ -121,6 +135,10 @@ def _are_clear(name: str, labels: set[str]) -> bool:
         return True
     normal = labels & _CLEARLY_NORMAL
     return bool(normal) and not unknown & _UNDECIDED and not any(_is_typo(label, normal) for label in unknown)
+
+
+def _asks_if_normal(name: str) -> bool:
+    return to_word(name).replace("_", " ").removeprefix("is ") in _NAMES_OF_NORMALITY
 
 
 def _is_typo(label: str, normal: set[str]) -> bool:

@@ -142,9 +142,9 @@ def _role_of_text(name: str, column: pa.ChunkedArray, sample: list[str], value_c
 
 
 def _are_few_and_recur(categories: list[str], value_count: float) -> bool:
-    """Categories are 2 to 20 words, the missing cell among them, that are each used twice on average."""
+    """Categories are up to 20 words, the missing cell among them, that are each used twice on average."""
     words = [category for category in categories if to_word(category)]
-    return 1 < len(categories) <= MOST_CATEGORIES and value_count >= CELLS_PER_CATEGORY * len(words)
+    return bool(words) and len(categories) <= MOST_CATEGORIES and value_count >= CELLS_PER_CATEGORY * len(words)
 
 
 def _forced_categories(name: str, column: pa.ChunkedArray) -> Categories:

@@ -19,7 +19,7 @@ from torch_mcde.tables.formats.image_folder import read_image_folder
 from torch_mcde.tables.formats.parquet import read_parquet
 from torch_mcde.tables.formats.text import read_gzipped_text, read_text
 from torch_mcde.tables.formats.workbook import read_workbook
-from torch_mcde.tables.limits import check_limit
+from torch_mcde.tables.limits import check_limit, memory_to_read
 from torch_mcde.tables.raw import RawTable
 from torch_mcde.tables.request import Request
 
@@ -72,7 +72,8 @@ def read_path(path: Path, request: Request, notes: list[str]) -> RawTable:
         raise ValueError(f"{suffix} files are not read. Save it as CSV, .xlsx, Parquet or .npy.")
     reader = READERS.get(suffix, read_text)
     try:
-        return reader(path, request, notes)
+        with memory_to_read(path):
+            return reader(path, request, notes)
     except _DAMAGE as error:
         if getattr(error, "errno", None):  # the system's complaint, not one about the content
             raise

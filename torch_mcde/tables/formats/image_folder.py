@@ -10,7 +10,18 @@ import numpy as np
 import pyarrow as pa
 from PIL import Image
 
-from torch_mcde.tables.formats.pixels import USUAL_RANGES, choose_range, finite_extremes, read_pixels, upright_size
+from torch_mcde.inputs import is_out_of_memory
+from torch_mcde.tables.formats.pixels import (
+    GREY_16,
+    USUAL_RANGES,
+    Levels,
+    deep_mode,
+    find_levels,
+    full_range,
+    narrowed_range,
+    read_pixels,
+    upright_size,
+)
 from torch_mcde.tables.limits import LIMITS, check_limit
 from torch_mcde.tables.phrases import listing
 from torch_mcde.tables.raw import RawTable
@@ -35,12 +46,12 @@ _RUN_SUMMARY = "run.json"
 def read_image_folder(folder: Path, request: Request, notes: list[str]) -> RawTable:
     """Read the images at any depth of a folder. The columns are each one's `file`, and the `folder` that it is in."""
     files = image_files(folder, notes)
-    sizes, channels, ranges = survey(folder, files, notes)
-    shape = [channels, *_common_size(sizes, len(files))]
-    if request.schema and "image" in request.schema:
-        shape = request.schema["image"]
-        saved_ranges = USUAL_RANGES if request.schema["version"] == 1 else request.schema.get("ranges", {})
-        ranges = {mode: saved_ranges.get(mode, own) for mode, own in ranges.items()}
+    schema = request.schema if request.schema and "image" in request.schema else None
+    fitted_ranges = None
+    if schema is not None:
+        fitted_ranges = USUAL_RANGES if schema["version"] == 1 else schema.get("ranges", {})
+    sizes, channels, ranges = survey(folder, files, fitted_ranges, notes)
+    shape = [channels, *_common_size(sizes, len(files))] if schema is None else schema["image"]
     check_limit("values", len(files) * math.prod(shape))
 
     channels, height, width = shape
@@ -51,7 +62,6 @@ def read_image_folder(folder: Path, request: Request, notes: list[str]) -> RawTa
     kind = "grey" if channels == _GREY_CHANNELS else "colour"
     notes.append(f"Images were read in {kind}, at {width} x {height} pixels.")
     _note_shrinking(sizes, height, width, notes)
-    note_ranges(ranges, notes)
     return RawTable(columns=file_columns(files), rows=np.arange(len(files)), images=images, pixel_ranges=ranges)
 
 
@@ -64,12 +74,6 @@ def _note_shrinking(sizes: set[tuple[int, int]], height: int, width: int, notes:
             f"They were shrunk from up to {full_width:,} x {full_height:,}, so a defect under about {round(factor)} "
             "pixels across fades away. To find small defects in photographs, use --backbone."
         )
-
-
-def note_ranges(ranges: PixelRanges, notes: list[str]) -> None:
-    """Say what is black and white in images of 32 bits."""
-    for black, white in ranges.values():
-        notes.append(f"In 32-bit images, {black:.10g} is black and {white:.10g} is white.")
 
 
 def file_columns(files: list[Path]) -> dict[str, pa.ChunkedArray]:
@@ -120,30 +124,61 @@ def open_image(folder: Path, file: Path) -> Iterator[Image.Image]:
         # Pillow garbles an uncompressed, rotated TIFF that it opens by its path.
         with (folder / file).open("rb") as stream, Image.open(stream) as image:
             yield image
-    except (OSError, SyntaxError, Image.DecompressionBombError) as error:
+    except Image.DecompressionBombError as error:  # which its header shows
+        raise ValueError(f"the image {file} has more pixels than the limit ({error}). Cut it into tiles.") from error
+    except (OSError, SyntaxError) as error:
+        if is_out_of_memory(error):
+            raise MemoryError(f"There is not enough memory to read the image {file}.") from error
         raise ValueError(f"the image {file} cannot be read ({error}). Mend or remove it.") from error
 
 
-def survey(folder: Path, files: list[Path], notes: list[str]) -> tuple[set[tuple[int, int]], int, PixelRanges]:
-    """Return the images' heights and widths, the channels that they need, and black and white for those of 32 bits."""
+def survey(
+    folder: Path, files: list[Path], fitted_ranges: PixelRanges | None, notes: list[str]
+) -> tuple[set[tuple[int, int]], int, PixelRanges]:
+    """Return the images' heights and widths, the channels that they need, and black and white above 8 bits."""
     sizes = set()
     channels = _GREY_CHANNELS
-    extremes: dict[str, list[float]] = {}
+    levels: dict[str, dict[Path, Levels]] = {}
     with_frames = []
     for file in files:
         with open_image(folder, file) as image:
+            if mode := deep_mode(image):
+                found = find_levels(image)
+                levels.setdefault(mode, {}).update({file: found} if found else {})
             if getattr(image, "is_animated", False):
                 with_frames.append(file)
             sizes.add(upright_size(image))
             if not image.mode.startswith(_GREY_MODES):
                 channels = _COLOUR_CHANNELS
-            if image.mode in USUAL_RANGES:
-                extremes.setdefault(image.mode, []).extend(finite_extremes(image))
     if with_frames:
         notes.append(f"Only the first page or frame was read of: {listing(with_frames)}.")
 
-    ranges = {mode: choose_range(mode, values) for mode, values in extremes.items()}
+    ranges = {}
+    for mode, by_file in levels.items():
+        chosen = _choose_range(mode, list(by_file.values()), fitted_ranges, len(files))
+        if chosen is not None:
+            ranges[mode] = chosen
+            _note_range(mode, chosen, by_file, notes)
     return sizes, channels, ranges
+
+
+def _choose_range(mode: str, levels: list[Levels], fitted: PixelRanges | None, count: int) -> list[float] | None:
+    """A folder's images share a range, so as to stay comparable. A few among others of 8 bits keep the full one."""
+    if fitted is not None:
+        chosen = fitted.get(mode) or (fitted.get(GREY_16) if mode == "I" else None)  # as Pillow calls a 16-bit PGM
+    else:
+        chosen = narrowed_range(mode, levels) if len(levels) > count / 2 else None
+    return chosen or (full_range(mode, levels) if mode in USUAL_RANGES else None)
+
+
+def _note_range(mode: str, chosen: list[float], levels: dict[Path, Levels], notes: list[str]) -> None:
+    black, white = chosen
+    notes.append(
+        f"In {32 if mode in USUAL_RANGES else 16}-bit images, {black:.10g} is black and {white:.10g} is white."
+    )
+    beyond = [file for file, image in levels.items() if image.dark < black or image.bright > white]
+    if beyond:
+        notes.append(f"Darker or brighter than that, in parts: {listing(beyond)}.")
 
 
 def _common_size(sizes: set[tuple[int, int]], count: int) -> tuple[int, int]:

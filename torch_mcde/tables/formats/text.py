@@ -30,6 +30,8 @@ _ONE_COLUMN_WITH_DECIMAL_COMMAS = re.compile(
     rb"(\n+-?\d+(\.\d{3})*(,\d+)?)+\s*"  # above numbers such as 1.234,5
 )
 
+_NEXT_FILLED_LINE = re.compile(rb"\n*([^\n]*)")
+
 _GZIP_CHUNK_BYTES = 1 << 20
 _ARROW_BLOCK_BYTES = 1 << 24  # a row must fit in a block
 
@@ -62,15 +64,14 @@ def _read(load: Callable[[], bytes], request: Request, notes: list[str]) -> RawT
 
 
 def gunzip(path: Path) -> bytes:
-    """Unpack a file in chunks, so as to stop at the limit."""
-    chunks = []
+    """Unpack a file. Its own record of its size wraps at 4 GiB, so a first pass counts, and keeps nothing."""
     size = 0
     with gzip.open(path) as file:
         while chunk := file.read(_GZIP_CHUNK_BYTES):
             size += len(chunk)
             check_limit("bytes", size)
-            chunks.append(chunk)
-    return b"".join(chunks)
+        file.seek(0)
+        return file.read(size)
 
 
 def _choose_separator(data: bytes, given: str | None) -> str:
@@ -172,12 +173,38 @@ def _count_lines(data: bytes) -> int:
 def _split_rows(data: bytes, separator: str) -> Iterator[list[str]]:
     """Yield each row's fields, untrimmed. Without quotes, a run of spaces is one separator."""
     split_at = None if separator == " " else separator
-    lines = (line.decode() for line in io.BytesIO(data))
+    stream = io.BytesIO(data)
+    lines = (line.decode() for line in stream)
+    tabs = _usual_tabs(data) if separator == "\t" else 0
     for row, line in enumerate(lines, 1):
-        if '"' in line:
-            yield _split_quoted_row(line, lines, separator, row)
-        else:
+        if '"' not in line:
             yield line.split(split_at)
+        elif tabs and line.count("\t") == tabs and _starts_row(data, stream.tell(), tabs):
+            yield [_unquoted(field) for field in line.split("\t")]
+        else:
+            yield _split_quoted_row(line, lines, separator, row)
+
+
+def _usual_tabs(data: bytes) -> int:
+    """Return the commonest number of tabs in the first lines that have any."""
+    counts = Counter(line.count(b"\t") for line in itertools.islice(io.BytesIO(data), _SAMPLE_LINES) if b"\t" in line)
+    return max(counts, key=lambda tabs: counts[tabs], default=0)
+
+
+def _starts_row(data: bytes, position: int, tabs: int) -> bool:
+    """Tell whether a whole row or the end follows. Most files of tabs have no quoting, so no quote spans two rows."""
+    line = _NEXT_FILLED_LINE.match(data, position)
+    return line is None or not line[1] or line[1].count(b"\t") == tabs
+
+
+def _unquoted(field: str) -> str:
+    """Return a field without its quotes, or as it is if it opens one that it does not close."""
+    if '"' not in field:
+        return field
+    try:
+        return _split_quoted_row(field, iter(()), "\t", row=0)[0]
+    except ValueError:
+        return field
 
 
 def _split_quoted_row(line: str, later_lines: Iterator[str], separator: str, row: int) -> list[str]:

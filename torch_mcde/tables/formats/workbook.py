@@ -14,24 +14,29 @@ import pyarrow.compute as pc
 from torch_mcde.tables.cells import AMBIGUOUS_NUMBER, is_number
 from torch_mcde.tables.formats.containers import check_unpacked_size, choose_part
 from torch_mcde.tables.layout import find_table
-from torch_mcde.tables.layout.grid import Grid, transpose
+from torch_mcde.tables.layout.grid import Grid, Merge, transpose
 from torch_mcde.tables.raw import RawTable
 from torch_mcde.tables.request import Request
 
 if TYPE_CHECKING:
     from openpyxl import Workbook
+    from openpyxl.reader.excel import ExcelReader
 
 _SAMPLE_ROWS = 200  # the rows in which a sheet's numbers are counted
 _AMBIGUOUS_NUMBER = re.compile(AMBIGUOUS_NUMBER)
+_MERGE = re.compile(rb"""mergeCell\s+ref=["']([A-Z]+)(\d+):[A-Z]+(\d+)["']""")
+_XML_CHUNK_BYTES = 1 << 20
 
 
 def read_workbook(path: Path, request: Request, notes: list[str]) -> RawTable:
     """Read one sheet of a workbook. A formula gives the value that was saved with it."""
-    with _open_workbook(path) as book:
+    with _open_workbook(path) as reader:
+        book = reader.wb
         names = [sheet.title for sheet in book.worksheets]
         name = choose_part(names, likely=_likely_sheets(book), wanted=request.options.sheet, kind="sheet", notes=notes)
         columns, _ = transpose(_text_rows(book[name]))
-    raw = find_table(Grid(columns), request, notes)
+        merges = list(_merges(reader, name))
+    raw = find_table(Grid(columns, merges=merges), request, notes)
 
     has_empty_column = any(pc.max(column).as_py() == "" for column in raw.columns.values())
     if has_empty_column:
@@ -42,14 +47,29 @@ def read_workbook(path: Path, request: Request, notes: list[str]) -> RawTable:
 
 
 @contextlib.contextmanager
-def _open_workbook(path: Path) -> Iterator["Workbook"]:
-    import openpyxl  # only this format pays for the import
+def _open_workbook(path: Path) -> Iterator["ExcelReader"]:
+    from openpyxl.reader.excel import ExcelReader  # only this format pays for the import
 
     check_unpacked_size(path)
     with warnings.catch_warnings(), path.open("rb") as file:
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
-        with contextlib.closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book:
-            yield book
+        reader = ExcelReader(file, read_only=True, data_only=True)
+        reader.read()
+        with contextlib.closing(reader.wb):
+            yield reader
+
+
+def _merges(reader: "ExcelReader", name: str) -> Iterator[Merge]:
+    """Find the merged cells in a sheet's XML, since openpyxl gives them only if it holds the whole sheet."""
+    from openpyxl.utils import column_index_from_string
+
+    member = next(relation.target for sheet, relation in reader.parser.find_sheets() if sheet.name == name)
+    with reader.archive.open(member) as xml:
+        rest = b""
+        while chunk := xml.read(_XML_CHUNK_BYTES):
+            whole_tags, _, rest = (rest + chunk).rpartition(b"<")
+            for letters, top, bottom in _MERGE.findall(whole_tags):
+                yield Merge(column_index_from_string(letters.decode()) - 1, int(top) - 1, int(bottom))
 
 
 def _likely_sheets(book: "Workbook") -> list[str]:

@@ -27,6 +27,7 @@ def find_table(grid: Grid, request: Request, notes: list[str]) -> RawTable:
     names = numbered_names(len(grid.columns)) if header.row is None else grid.cells(header.row)
     names = reconcile_widths(grid, header.row, names, rows, notes)
     note_empty_rows(grid, rows, notes)
+    grid.fill_merges(header.data_start)
 
     has_names = header.row is not None
     columns = _cut_columns(grid, names, rows, notes, has_names=has_names)
