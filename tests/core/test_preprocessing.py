@@ -6,6 +6,7 @@ import torch
 from tests import reference
 from tests.samples import box, cloud
 from torch_mcde import MCDEDensity
+from torch_mcde.core.preprocessing import fit_coordinates
 
 
 def test_local_whitening_finds_thin_slanted_clusters():

@@ -42,7 +42,7 @@ def test_gzip(read):
 
 
 @pytest.mark.parametrize("end", ["", "\n"])
-@pytest.mark.parametrize("odd", [['"see you'], ['"see you', "at noon", 'a pipe of 5"'], ['"one', '"two']])
+@pytest.mark.parametrize("odd", [['"see you'], ['"see you', "at noon", "or so", 'a pipe of 5"'], ['"one', '"two']])
 @pytest.mark.parametrize("place", [0, 2, 4])
 def test_stray_quotes_between_tabs_are_text(read, odd, place, end):
     notes = ["a b", "c d", "e f", "g h"]

@@ -106,7 +106,7 @@ def read_pixels(image: Image.Image, shape: list[int], ranges: PixelRanges) -> np
     channels, height, width = shape
     if mode := _mode_to_scale(image, ranges):
         planes = [Image.fromarray(plane) for plane in _deep_values(image)]
-        values = np.stack([plane.resize((width, height), Image.Resampling.BILINEAR) for plane in planes])
+        values = np.stack([np.asarray(plane.resize((width, height), Image.Resampling.BILINEAR)) for plane in planes])
         return _scaled(values if len(values) <= channels else values.mean(0, keepdims=True), mode, ranges)
 
     image = _upright_on_white(image).convert("L" if channels == 1 else "RGB")

@@ -30,6 +30,9 @@ _ONE_COLUMN_WITH_DECIMAL_COMMAS = re.compile(
     rb"(\n+-?\d+(\.\d{3})*(,\d+)?)+\s*"  # above numbers such as 1.234,5
 )
 
+_TAB_FIELD = rb'(?: *+"(?:[^"]++|"")*+"|(?! *")[^\t\n]*+)'
+_WELL_QUOTED_ROW = re.compile(rb"%b(?:\t%b)*+(?=\n|\Z)" % (_TAB_FIELD, _TAB_FIELD))
+_MOST_ROWS_IN_A_CELL = 3  # a quoted cell with more lines that all look like rows is two stray quotes
 _NEXT_FILLED_LINE = re.compile(rb"\n*([^\n]*)")
 
 _GZIP_CHUNK_BYTES = 1 << 20
@@ -56,6 +59,8 @@ def _read(load: Callable[[], bytes], request: Request, notes: list[str]) -> RawT
     data = _without_separator_line(data)
     columns, widths = _split(data, separator)
     ends_mid_line = not data.endswith(b"\n")
+    if separator == "\t" and len(widths) < _count_lines(data):
+        notes.append("Quotes join several lines into one row. If they are only text, remove them.")
     del data  # the columns hold a copy, and the grid makes another
 
     raw = find_table(Grid(columns, widths, ends_mid_line=ends_mid_line), request, notes)
@@ -179,7 +184,7 @@ def _split_rows(data: bytes, separator: str) -> Iterator[list[str]]:
     for row, line in enumerate(lines, 1):
         if '"' not in line:
             yield line.split(split_at)
-        elif tabs and line.count("\t") == tabs and _starts_row(data, stream.tell(), tabs):
+        elif tabs and _has_stray_quote(data, stream.tell() - len(line.encode()), stream.tell(), tabs):
             yield [_unquoted(field) for field in line.split("\t")]
         else:
             yield _split_quoted_row(line, lines, separator, row)
@@ -191,10 +196,15 @@ def _usual_tabs(data: bytes) -> int:
     return max(counts, key=lambda tabs: counts[tabs], default=0)
 
 
-def _starts_row(data: bytes, position: int, tabs: int) -> bool:
-    """Tell whether a whole row or the end follows. Most files of tabs have no quoting, so no quote spans two rows."""
-    line = _NEXT_FILLED_LINE.match(data, position)
-    return line is None or not line[1] or line[1].count(b"\t") == tabs
+def _has_stray_quote(data: bytes, start: int, stop: int, tabs: int) -> bool:
+    """Tell whether a line is a whole row, with a quote that starts no cell. Most files of tabs have no quoting."""
+    if data.count(b"\t", start, stop) != tabs:
+        return False
+    if row := _WELL_QUOTED_ROW.match(data, start):
+        lines = [line for line in row[0].split(b"\n") if line]
+        return len(lines) > _MOST_ROWS_IN_A_CELL and all(line.count(b"\t") == tabs for line in lines)
+    following = _NEXT_FILLED_LINE.match(data, stop)
+    return following is None or not following[1] or following[1].count(b"\t") == tabs
 
 
 def _unquoted(field: str) -> str:

@@ -37,7 +37,7 @@ def compiled(function: Any) -> Any:
 
     Numba watches only the function's own file. If its code depends on others, use `compiled_as`.
     """
-    dispatcher = numba.njit(nogil=True)(function)
+    dispatcher: Any = numba.njit(nogil=True)(function)
     with contextlib.suppress(RuntimeError):  # Numba found no writable folder
         dispatcher._cache = _OptionalCache(function)  # noqa: SLF001 (what cache=True does, which takes no class)
     return dispatcher
