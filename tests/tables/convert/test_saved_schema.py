@@ -61,3 +61,4 @@ def test_a_text_that_never_changed_is_a_category(read):
     later = read("a,status\n1.5,running\n2.5,crashed\n", columns=fitted.schema)
     assert later.values.tolist() == [[1.5, 1], [2.5, 0]]
     assert later.unknown_cells == {"status": {1: "crashed"}}
+    assert read("a\n1.5\n", columns=fitted.schema).values.tolist() == [[1.5, 1]]

@@ -78,7 +78,7 @@ class FeatureBuilder:
 
         self.features += indicators
         self.names += [f"{feature['name']}={category or MISSING}" for category in categories]
-        self.has_value |= words != ""
+        self.has_value |= (words != "") & (is_new | (len(categories) > 1))  # a text that all rows have is no value
         self.summary.add("Categories, with a 0/1 feature for each", f"{name} ({len(categories)})")
 
     def name_cells(self, name: str, mask: np.ndarray) -> str:

@@ -9,7 +9,7 @@ from torch_mcde.tables.convert.features import FeatureBuilder
 from torch_mcde.tables.convert.numbers import read_column, read_column_of_version_1
 from torch_mcde.tables.convert.source import Source
 from torch_mcde.tables.errors import Refusal
-from torch_mcde.tables.names import require_names
+from torch_mcde.tables.names import match_names, require_names
 from torch_mcde.tables.phrases import listing
 from torch_mcde.tables.raw import RawTable
 from torch_mcde.tables.schema import SECONDS, NumberFeature, TableSchema
@@ -28,6 +28,7 @@ def follow_schema(
     """
     raw = builder.raw
     feature_names = [feature["name"] for feature in schema["features"]]
+    _supply_constants(builder, schema)
     found = require_names(feature_names, raw.columns, optional=schema["ids"])
     _check_features(feature_names, found, reserved={label, *given_ids})
 
@@ -46,6 +47,19 @@ def follow_schema(
     builder.summary.add("Copied to the scores but not used", *copied)
     builder.summary.add("Not used, as not in the saved run", *extra)
     return copied
+
+
+def _supply_constants(builder: FeatureBuilder, schema: TableSchema) -> None:
+    """A file may lack a column of text that never changed, such as a remark. It then counts as unchanged."""
+    raw = builder.raw
+    constants = {
+        feature["name"]: feature["categories"][0]
+        for feature in schema["features"]
+        if "categories" in feature and len(feature["categories"]) == 1 and not raw.is_frame
+    }
+    for name in sorted(constants.keys() - match_names(list(constants), raw.columns).keys()):
+        raw.columns[name] = pa.chunked_array([pa.repeat(constants[name], len(raw.rows))])
+        builder.summary.add("Absent, and taken to be as in all fitted rows", name)
 
 
 def _check_features(feature_names: list[str], found: dict[str, str], reserved: set[str | None]) -> None:
