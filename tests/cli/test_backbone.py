@@ -169,7 +169,10 @@ def test_the_summary_names_the_prefix_and_the_texts_that_were_cut(capsys):
     save_text_model(Path("model"))
     Path("app.log").write_text("\n".join([*LOG, "the pump runs " * 5]))
     run("detect app.log --backbone model --prefix hot: --out run")
+    Path("model/sentence_bert_config.json").write_text('{"max_seq_length": 4}')
     run("detect app.log --run run --out again")
+    run("predict --config run/config.yaml --out predicted.csv")
+    assert pd.read_csv("predicted.csv")["score"].tolist() == scores("run")["score"].tolist()
     said = capsys.readouterr().out
     assert said.count("cut after 16 tokens, with the rest unread: row 22.") == 2
     assert said.count("after the prefix 'hot:'") == 2

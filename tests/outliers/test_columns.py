@@ -161,3 +161,11 @@ def test_one_row_as_a_series_no_rows_and_columns_without_names(kind):
     torch.testing.assert_close(module(frame[["b", "a"]].iloc[0]), module(frame.iloc[:1])[0])
     assert module(frame[:0]).shape == (0,)
     torch.testing.assert_close(kind().fit(pd.DataFrame(frame.to_numpy()))(frame), module(frame))
+
+
+@pytest.mark.parametrize("novelty", [False, True])
+def test_a_text_that_never_changed_changes_no_score_until_it_does(novelty):
+    numbers = pd.DataFrame(np.random.default_rng(0).normal(size=(200, 3)).astype("float32")).add_prefix("x")
+    scorer = OutlierScorer(novelty=novelty).fit(numbers.assign(status="running"))
+    assert_close(scorer.fitted_scores(), OutlierScorer(novelty=novelty).fit(numbers).fitted_scores())
+    assert scorer.predict((numbers[:2] / 2).assign(status=["crashed", "running"])).tolist() == [True, False]

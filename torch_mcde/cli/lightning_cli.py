@@ -19,6 +19,7 @@ from torch_mcde.cli.predictions import PlainLoaders, save_predictions
 from torch_mcde.cli.run_folder import CHECKPOINT, SCORES, load_checkpoint, warn_of_other_class
 from torch_mcde.cli.staging import staged
 from torch_mcde.lightning import LatentAnomalyDetector
+from torch_mcde.lightning.data import RowsDataModule
 
 
 def default_device() -> str:
@@ -192,6 +193,9 @@ class DetectorCLI(LightningCLI):
     def predict(self, **kwargs: Any) -> None:
         """Run `Trainer.predict`, and write its scores to the file that `--out` names."""
         kwargs["return_predictions"] = True
+        saved = self._checkpoint.get(type(self.datamodule).__qualname__)
+        if saved is not None and isinstance(self.datamodule, RowsDataModule):
+            self.datamodule.load_state_dict(saved)  # Lightning does so only after `PlainLoaders` has read the rows
         if not self.trainer.is_global_zero:
             self.trainer.predict(**kwargs)
             return

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -49,10 +49,12 @@ class Defaults:
 
     @property
     def are_embeddings(self) -> bool:
-        has_categories = any(
-            not self.x[:, start].all() for start, _ in self.categories
-        )  # one that all rows have is none
-        return self.cosine or (not has_categories and _has_many_like_columns(self.x))
+        return self.cosine or (not self._varying_categories and _has_many_like_columns(self.x))
+
+    @property
+    def _varying_categories(self) -> Categories:
+        """A category that all rows have must not change their scores."""
+        return [[start, stop] for start, stop in self.categories if not self.x[:, start].all()]
 
     def fit(self, method: str, k: int | None, novelty: bool) -> tuple[FittedDensity, str]:
         """Return a density of the rows, and the name of the score to take from it."""
@@ -108,8 +110,12 @@ class Defaults:
 
     def _fit_normal_table(self, weights: Tensor) -> FittedDensity:
         template = MCDEDensity(bandwidth="loo", sharpness=1, kernel="exponential", preprocess="standardize")
-        density = self._fit_like(template, weights)
-        return density.with_bandwidth(NORMAL_TABLE_BANDWIDTH * float(density.log_bandwidth.exp()))
+        density = Defaults._fit_like(replace(self, categories=self._varying_categories), template, weights)
+        bandwidth = NORMAL_TABLE_BANDWIDTH * float(density.log_bandwidth.exp())
+        if self._varying_categories != self.categories:
+            template = MCDEDensity(bandwidth=1.0, sharpness=1, kernel="exponential", preprocess="standardize")
+            density = self._fit_like(template, weights)
+        return density.with_bandwidth(bandwidth)
 
     def _fit_like(self, template: MCDEDensity, weights: Tensor) -> FittedDensity:
         return fit_density(self.x, weights, template.options, categories=self._table_categories, progress=self.progress)
