@@ -53,3 +53,8 @@ def place_unknown(x: Tensor, categories: Categories, scale: Tensor, p: float, we
         unknown = (indicators == 0).all(1, keepdim=True)
         x[:, start:stop] = torch.where(unknown, offset.to(x.dtype), indicators)
     return x
+
+
+def varying_categories(x: Tensor, categories: Categories) -> Categories:
+    """Leave out the columns in which all rows have one category. Those must not change how the rows are scored."""
+    return [[start, stop] for start, stop in categories if not x[:, start].all()]

@@ -1,12 +1,12 @@
 """The density and the score that `OutlierScorer` chooses from the rows alone. See docs/reference/outliers.md."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torch_mcde.core.categories import Categories, with_binary_columns
+from torch_mcde.core.categories import Categories, varying_categories, with_binary_columns
 from torch_mcde.density import FittedDensity, MCDEDensity
 from torch_mcde.density.fitting import fit_density
 from torch_mcde.density.search.losses import Progress
@@ -97,8 +97,13 @@ class Defaults:
 
     def _fit_normal_table(self, weights: Tensor) -> FittedDensity:
         template = MCDEDensity(bandwidth="loo", sharpness=1, kernel="exponential", preprocess="standardize")
-        density = self._fit_like(template, weights)
-        return density.with_bandwidth(NORMAL_TABLE_BANDWIDTH * float(density.log_bandwidth.exp()))
+        varying = varying_categories(self.x, self.categories)
+        density = Defaults._fit_like(replace(self, categories=varying), template, weights)
+        bandwidth = NORMAL_TABLE_BANDWIDTH * float(density.log_bandwidth.exp())
+        if varying != self.categories:
+            template = MCDEDensity(bandwidth=1.0, sharpness=1, kernel="exponential", preprocess="standardize")
+            density = self._fit_like(template, weights)
+        return density.with_bandwidth(bandwidth)
 
     def _fit_like(self, template: MCDEDensity, weights: Tensor) -> FittedDensity:
         return fit_density(self.x, weights, template.options, categories=self._table_categories, progress=self.progress)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torch_mcde.core.categories import Categories
+from torch_mcde.core.categories import Categories, varying_categories
 from torch_mcde.core.preprocessing import extreme_rows
 from torch_mcde.density import FittedDensity, MCDEDensity
 from torch_mcde.density.fitting import fit_density
@@ -33,7 +33,7 @@ def are_embeddings(x: Tensor, categories: Categories, method: str, geometry: str
     """Say whether the options call the rows embeddings, or they look like those."""
     if method == "neighbors" or geometry == "cosine":
         return True
-    if categories or x.shape[1] < (FEW_COLUMNS if method == "auto" else MANY_COLUMNS):
+    if varying_categories(x, categories) or x.shape[1] < (FEW_COLUMNS if method == "auto" else MANY_COLUMNS):
         return False
     low, high = x[~extreme_rows(x)].aminmax(dim=0)
     ranges = (high - low)[high > low].sort().values

@@ -65,6 +65,7 @@ def _version_2_to_3(options: dict[str, Any], tensors: dict[str, Tensor]) -> None
         options.setdefault("_precision", "32-true")  # version 1 had neither
         options.setdefault("_schema", None)
         options["_row_dtype"] = None
+        options["preparation"] = None
         options["_pipeline_name"] = _pipeline_in_version_2(options)
         options["_encoder_name"] = options.pop("_kind")
     if "stored_rows" in tensors and "geometry" in options:  # a scorer of rows

@@ -23,7 +23,7 @@ _GROUPED_FROM = 10_000
 _PLAIN_POWERS = range(-4, 16)  # of ten; other numbers get an exponent
 
 Precision = Literal["float32", "float64"]
-PixelRanges = dict[str, list[float]]  # black and white, by Pillow's name for a mode of 32 bits
+PixelRanges = dict[str, list[float]]  # black and white, by Pillow's name for a mode of more than 8 bits
 
 
 @final

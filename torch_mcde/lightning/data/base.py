@@ -1,9 +1,10 @@
 """What the data modules share: two tables in memory, and their loaders."""
 
 import functools
+from typing import Any
 
 import torch
-from lightning.pytorch import LightningDataModule
+from lightning.pytorch import LightningDataModule, Trainer
 from torch import Tensor
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -40,6 +41,24 @@ class RowsDataModule(LightningDataModule):
         """The rows to validate, test and predict."""
         return self._read_test()
 
+    def preparation(self) -> dict[str, Any]:
+        """Return what was chosen for the training rows, and must stay the same for later ones. A detector keeps it."""
+        return {}
+
+    def setup(self, stage: str) -> None:
+        """Prepare the rows for a fitted detector as its training rows were, even without its checkpoint."""
+        detector: Any = None if self.trainer is None else self.trainer.lightning_module
+        if stage != "fit" and hasattr(detector, "preparation") and detector.is_fitted:
+            self._follow(detector)
+
+    def _follow(self, detector: Any) -> None:
+        """Take over a detector's `preparation`, which is None if it is of format version 1 or 2."""
+
+    def _forget(self, *others: str) -> None:
+        """Drop the tables and these other cached properties, since the files are now to be read in another way."""
+        for name in ("train_table", "test_table", *others):
+            vars(self).pop(name, None)
+
     def _read_train(self) -> Table:
         raise NotImplementedError
 
@@ -63,6 +82,12 @@ class RowsDataModule(LightningDataModule):
 
     def predict_dataloader(self) -> DataLoader:
         return self.test_dataloader()
+
+
+def preparation_in(trainer: Trainer) -> dict[str, Any]:
+    """Return the `preparation` of a fit's data module, if it is one of these."""
+    data = trainer.datamodule  # type: ignore[attr-defined]
+    return data.preparation() if isinstance(data, RowsDataModule) else {}
 
 
 def unnamed_table(

@@ -30,6 +30,11 @@ _ONE_COLUMN_WITH_DECIMAL_COMMAS = re.compile(
     rb"(\n+-?\d+(\.\d{3})*(,\d+)?)+\s*"  # above numbers such as 1.234,5
 )
 
+_TAB_FIELD = rb'(?: *+"(?:[^"]++|"")*+"|(?! *")[^\t\n]*+)'
+_WELL_QUOTED_ROW = re.compile(rb"%b(?:\t%b)*+(?=\n|\Z)" % (_TAB_FIELD, _TAB_FIELD))
+_MOST_ROWS_IN_A_CELL = 3  # a quoted cell with more lines that all look like rows is two stray quotes
+_NEXT_FILLED_LINE = re.compile(rb"\n*([^\n]*)")
+
 _GZIP_CHUNK_BYTES = 1 << 20
 _ARROW_BLOCK_BYTES = 1 << 24  # a row must fit in a block
 
@@ -54,6 +59,8 @@ def _read(load: Callable[[], bytes], request: Request, notes: list[str]) -> RawT
     data = _without_separator_line(data)
     columns, widths = _split(data, separator)
     ends_mid_line = not data.endswith(b"\n")
+    if separator == "\t" and len(widths) < _count_lines(data):
+        notes.append("Quotes join several lines into one row. If they are only text, remove them.")
     del data  # the columns hold a copy, and the grid makes another
 
     raw = find_table(Grid(columns, widths, ends_mid_line=ends_mid_line), request, notes)
@@ -62,15 +69,14 @@ def _read(load: Callable[[], bytes], request: Request, notes: list[str]) -> RawT
 
 
 def gunzip(path: Path) -> bytes:
-    """Unpack a file in chunks, so as to stop at the limit."""
-    chunks = []
+    """Unpack a file. Its own record of its size wraps at 4 GiB, so a first pass counts, and keeps nothing."""
     size = 0
     with gzip.open(path) as file:
         while chunk := file.read(_GZIP_CHUNK_BYTES):
             size += len(chunk)
             check_limit("bytes", size)
-            chunks.append(chunk)
-    return b"".join(chunks)
+        file.seek(0)
+        return file.read(size)
 
 
 def _choose_separator(data: bytes, given: str | None) -> str:
@@ -172,12 +178,43 @@ def _count_lines(data: bytes) -> int:
 def _split_rows(data: bytes, separator: str) -> Iterator[list[str]]:
     """Yield each row's fields, untrimmed. Without quotes, a run of spaces is one separator."""
     split_at = None if separator == " " else separator
-    lines = (line.decode() for line in io.BytesIO(data))
+    stream = io.BytesIO(data)
+    lines = (line.decode() for line in stream)
+    tabs = _usual_tabs(data) if separator == "\t" else 0
     for row, line in enumerate(lines, 1):
-        if '"' in line:
-            yield _split_quoted_row(line, lines, separator, row)
-        else:
+        if '"' not in line:
             yield line.split(split_at)
+        elif tabs and _has_stray_quote(data, stream.tell() - len(line.encode()), stream.tell(), tabs):
+            yield [_unquoted(field) for field in line.split("\t")]
+        else:
+            yield _split_quoted_row(line, lines, separator, row)
+
+
+def _usual_tabs(data: bytes) -> int:
+    """Return the commonest number of tabs in the first lines that have any."""
+    counts = Counter(line.count(b"\t") for line in itertools.islice(io.BytesIO(data), _SAMPLE_LINES) if b"\t" in line)
+    return max(counts, key=lambda tabs: counts[tabs], default=0)
+
+
+def _has_stray_quote(data: bytes, start: int, stop: int, tabs: int) -> bool:
+    """Tell whether a line is a whole row, with a quote that starts no cell. Most files of tabs have no quoting."""
+    if data.count(b"\t", start, stop) != tabs:
+        return False
+    if row := _WELL_QUOTED_ROW.match(data, start):
+        lines = [line for line in row[0].split(b"\n") if line]
+        return len(lines) > _MOST_ROWS_IN_A_CELL and all(line.count(b"\t") == tabs for line in lines)
+    following = _NEXT_FILLED_LINE.match(data, stop)
+    return following is None or not following[1] or following[1].count(b"\t") == tabs
+
+
+def _unquoted(field: str) -> str:
+    """Return a field without its quotes, or as it is if it opens one that it does not close."""
+    if '"' not in field:
+        return field
+    try:
+        return _split_quoted_row(field, iter(()), "\t", row=0)[0]
+    except ValueError:
+        return field
 
 
 def _split_quoted_row(line: str, later_lines: Iterator[str], separator: str, row: int) -> list[str]:
