@@ -19,11 +19,47 @@ _LOG_H_RANGE = (-16.0, 2.0)  # relative to the points' median distance from the 
 _CLOSE_NEIGHBORS = 40  # at most; along a line, a few nearest ones would leave gaps in the graph
 _SPACING_NEIGHBOR = 4  # a point's spacing is its distance to this one, so five points can be a cluster
 _GAP_SPACINGS = 5
+_PILE_COPIES = 5  # at least
+_FEW_PILES = 50  # at most
+_SHARE_IN_PILES = 0.9  # of the rows, at least, where those are a few repeated ones
 
 
 def basins(chain: Chain, significance: float) -> np.ndarray:
     """Return for each of a Gaussian chain's `distinct_rows` the place, among them, of its cluster's peak."""
+    points = chain.distinct
+    copies = (points.log_w.exp() * chain.size).round()
+    is_pile = (copies >= _PILE_COPIES) & ((2 * copies).sqrt() > significance)  # over a saddle of no rows
+    piles = is_pile.nonzero()[:, 0]
+    are_few_rows = 1 < len(piles) <= _FEW_PILES and float(copies[piles].sum()) >= _SHARE_IN_PILES * chain.size
+    if not are_few_rows or _is_grid(points, piles):
+        return _persistent_peaks(chain, significance)
+
+    # No point lies in the valley between two piles. So each is a cluster, unless they form groups when counted once.
+    once = Chain(points.z[piles], torch.zeros_like(copies[piles]).log_softmax(0), chain.reducer)
+    rows = piles[once.distinct_rows]
+    peaks = _persistent_peaks(once, significance)
+    if len(np.unique(peaks)) == 1:
+        peaks = np.arange(len(rows))
+    nearest = chain.reducer.nearest(points.z, points.z[rows], 1)[:, 0]
+    return rows.cpu().numpy()[peaks][nearest.cpu().numpy()]
+
+
+def _is_grid(points: Chain, piles: Tensor) -> bool:
+    """Say whether these are rounded values: over four, of which most are one same step from another, along an axis."""
+    z = points.z[piles]
+    nearest = points.reducer.nearest(z, z, 1, skip=torch.arange(len(z), device=z.device))[:, 0]
+    steps = (z[nearest] - z).abs()
+    lengths = steps.amax(1)
+    has_equal = (lengths[:, None] / lengths - 1).abs().lt(1e-3).sum(1) > 2  # two neighbours always share a length
+    is_on_grid = ((steps > 0).sum(1) == 1) & has_equal
+    return len(z) > _SPACING_NEIGHBOR and int(is_on_grid.sum()) > len(z) / 2
+
+
+def _persistent_peaks(chain: Chain, significance: float) -> np.ndarray:
+    """Return the `basins` by ToMATo."""
     rows = chain.distinct_rows
+    if len(rows) == 1:
+        return np.zeros(1, dtype=np.int64)
     log_h = _log_bandwidth(chain)
     heights = chain.log_degrees(log_h, rows).cpu().numpy()
     counts = _effective_neighbors(chain, log_h, rows).cpu().numpy()

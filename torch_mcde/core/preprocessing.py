@@ -10,30 +10,35 @@ from torch_mcde.core.bounds import Bounds
 from torch_mcde.core.categories import WEIGHT_BESIDE_RANKS, Categories, indicator_columns, indicator_scales
 from torch_mcde.core.coordinates import Coordinates
 from torch_mcde.core.normal_scores import NormalScores
+from torch_mcde.core.ranges import central_range
 from torch_mcde.core.whitening import FLAT_WIDTH, SHRINKAGE, local_whitening, shrink, whitening
-from torch_mcde.inputs import distinct_rows, group_rows, lower_median, to_float64, where_float64_is
+from torch_mcde.inputs import distinct_rows, group_rows, sample_rows, to_float64, where_float64_is
 
 # The anomaly scorer has one more kind of its own, "ranked": the "robust" columns plus their normal scores.
 PreprocessName = Literal["whiten", "standardize", "none", "robust", "shrunk", "local"]
 
 EXTREME_RANGES = 1e4  # a value this many central ranges out would crush the rest of its column
 WILD_DEVIATION = 30  # times the 95th percentile of a column's deviations
-_RANGE_SAMPLE = 2048  # rows, from which the central range is taken
+EXTREME_SHARE = 0.02  # of a column's distinct values lie outside its central range
+_RANGE_SAMPLE = 2048  # distinct rows, from which the central range is taken
 
 
-def extreme_rows(x: Tensor) -> Tensor:
+def extreme_rows(x: Tensor, weights: Tensor | None = None) -> Tensor:
     """Return the mask of the rows that are stored, but kept out of the moments and the bandwidth's loss.
 
-    A column's central range runs from its first to its 99th percentile. If more than a quarter of the rows are
-    extreme by it, none is.
+    Values that have more than a quarter of the weight, in one column or in all together, are not extreme.
     """
-    sample = x[:: math.ceil(len(x) / _RANGE_SAMPLE)]
-    tail = max(2, math.ceil(len(sample) / 100))
-    low = sample.topk(tail, dim=0, largest=False).values[-1]
-    high = sample.topk(tail, dim=0).values[-1]
+    weights = x.new_ones(len(x)) if weights is None else weights
+    distinct = distinct_rows(group_rows(x), eligible=weights > 0)
+    low, high = central_range(sample_rows(x[distinct], _RANGE_SAMPLE), EXTREME_SHARE)
     reach = (EXTREME_RANGES * (high - low)).where(high > low, math.inf)
-    extreme = ((x < low - reach) | (x > high + reach)).any(1)
-    return extreme & (extreme.sum() <= len(x) // 4)
+    is_far = (x < low - reach) | (x > high + reach)
+
+    most = weights.sum() / 4
+    far_rows = is_far.any(1)
+    is_few = (weights[far_rows, None] * is_far[far_rows]).sum(0) <= most
+    extreme = (is_far & is_few).any(1)
+    return extreme & (weights[extreme].sum() <= most)
 
 
 class _Sample(NamedTuple):
@@ -55,21 +60,31 @@ class _Rotation(NamedTuple):
 
 
 def fit_coordinates(
-    x: Tensor, weights: Tensor, kind: str, bounds: Bounds | None, categories: Categories
+    x: Tensor,
+    weights: Tensor,
+    kind: str,
+    bounds: Bounds | None,
+    categories: Categories,
+    constant_width: float = FLAT_WIDTH,
 ) -> Coordinates:
-    """Return the coordinates of this ``kind`` for weighted ``(N, D)`` rows, in the rows' dtype."""
-    coordinates = _fit(where_float64_is(x), where_float64_is(weights), kind, bounds, categories)
+    """Return the coordinates of this ``kind`` for weighted ``(N, D)`` rows, in the rows' dtype.
+
+    A constant column has no spread to give it a scale. It gets ``constant_width``, in its own unit.
+    """
+    coordinates = _fit(where_float64_is(x), where_float64_is(weights), kind, bounds, categories, constant_width)
     return coordinates.to(x.device)
 
 
-def _fit(x: Tensor, weights: Tensor, kind: str, bounds: Bounds | None, categories: Categories) -> Coordinates:
+def _fit(
+    x: Tensor, weights: Tensor, kind: str, bounds: Bounds | None, categories: Categories, constant_width: float
+) -> Coordinates:
     reflected: list[int] = []
     if bounds is not None:
         bounds.check(x)
         reflected = bounds.reflected_columns
 
     sample = _weighted_sample(x, weights, bounds)
-    scale, flat = _column_scales(sample, kind, reflected)
+    scale, flat = _column_scales(sample, kind, reflected, constant_width)
     indicators = indicator_columns(categories)
     if indicators and kind != "none":
         scale[indicators] = indicator_scales(sample.center, categories)
@@ -106,7 +121,8 @@ def _weighted_sample(x: Tensor, weights: Tensor, bounds: Bounds | None) -> _Samp
     if bounds is not None:
         rows, _ = bounds.transform(rows)
 
-    weights = to_float64(weights).masked_fill(extreme_rows(rows), 0)
+    weights = to_float64(weights)
+    weights = weights.masked_fill(extreme_rows(rows, weights), 0)
     distinct = distinct_rows(group_rows(x), eligible=weights > 0)
     weights = weights / weights.sum()
 
@@ -117,7 +133,7 @@ def _weighted_sample(x: Tensor, weights: Tensor, bounds: Bounds | None) -> _Samp
     return _Sample(rows, weights, distinct, center, deviations, torch.finfo(x.dtype).eps)
 
 
-def _column_scales(sample: _Sample, kind: str, reflected: list[int]) -> tuple[Tensor, Tensor]:
+def _column_scales(sample: _Sample, kind: str, reflected: list[int], constant_width: float) -> tuple[Tensor, Tensor]:
     """Return what each column is divided by, and the mask of the columns that are flat."""
     scale = torch.linalg.vector_norm(sample.deviations, dim=0)
     constant = scale <= 1e-15 * sample.center.abs()
@@ -129,15 +145,22 @@ def _column_scales(sample: _Sample, kind: str, reflected: list[int]) -> tuple[Te
         root_mean_variance = float(torch.linalg.vector_norm(sample.deviations)) / len(scale) ** 0.5
         return torch.full_like(scale, root_mean_variance), torch.zeros_like(constant)
     if kind in ("robust", "ranked"):  # the mean absolute deviation from the median, which outliers inflate less
-        median = lower_median(sample.rows[sample.weights > 0])
+        median = _weighted_median(sample.rows, sample.weights)
         deviations = (sample.rows - median).abs_()
         if kind == "ranked":
             deviations = deviations.minimum(_largest_deviations(deviations))
         scale = sample.weights @ deviations
 
-    above_rounding = 1e-6 * sample.center.abs()
-    width_of_constant = (FLAT_WIDTH * scale[~constant].median()).maximum(above_rounding)
-    return scale.where(~constant, width_of_constant), constant
+    is_exact = (sample.center.frac() == 0) & (sample.rounding < 1e-14)  # any other value may come again as float32
+    above_rounding = sample.center.abs() * torch.where(is_exact, 1e-14, 1e-6)
+    return scale.where(~constant, above_rounding.clamp_min(constant_width)), constant
+
+
+def _weighted_median(x: Tensor, weights: Tensor) -> Tensor:
+    """Return each column's lower median. The sums run on the CPU, where ``cumsum`` is deterministic."""
+    ordered, order = x.sort(0)
+    is_below = weights[order].cpu().cumsum(0) < 0.5 - 1e-9
+    return ordered.gather(0, is_below.sum(0, keepdim=True).to(x.device))[0]
 
 
 def _largest_deviations(deviations: Tensor) -> Tensor:

@@ -1,15 +1,16 @@
 """Linear maps that make a covariance the identity."""
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_mcde.inputs import sample_rows
 from torch_mcde.kernels import RadialKernel
 from torch_mcde.reductions import Reducer
 
 FLAT_WIDTH = 1e-3  # of the density across a direction without spread, relative to the columns' spread
+EXACT_WIDTH = 1e-12  # of a constant column for an anomaly score: in whatever unit, any other value is far out
 SHRINKAGE = 0.3  # the share by which a covariance that few rows estimate is moved toward the identity
 
 _LOCAL_ROWS = 4096  # at most, in the search for a local whitening
@@ -58,7 +59,7 @@ def local_whitening(z: Tensor) -> Tensor:
     The covariance of the steps is the EM update of a full bandwidth matrix under the leave-one-out likelihood.
     The search starts from Scott's rule, and shrinks each update by as much as the rows are few.
     """
-    z = z[:: math.ceil(len(z) / _LOCAL_ROWS)]
+    z = sample_rows(z, _LOCAL_ROWS)
     n, dim = z.shape
     shrinkage = min(1.0, max(0.01, 2 * dim / n))
     covariance = torch.eye(dim, dtype=z.dtype, device=z.device) * n ** (-2 / (dim + 4))

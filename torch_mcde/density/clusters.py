@@ -3,7 +3,6 @@
 import math
 from typing import Literal, Self, get_args
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -85,8 +84,7 @@ class ChainClusters(Stored):
         inputs.refuse_transforms("fit")
         x, column_names = numbers_by_name(x)
         rows = inputs.as_rows(x, "x", self.points.device).detach()
-        chosen = np.random.default_rng(self.seed).permutation(len(rows))[:MAX_POINTS]
-        sample = rows[torch.as_tensor(chosen, device=rows.device)]
+        sample = inputs.sample_rows(rows, MAX_POINTS, self.seed)
 
         center = inputs.lower_median(sample)
         scale = _ranges(sample) if self.scaling == "range" else torch.ones_like(center)
@@ -94,7 +92,7 @@ class ChainClusters(Stored):
         reducer = Reducer(RadialKernel(), self.backend, rows.dtype)
         chain = Chain(z, z.new_full((len(z),), -math.log(len(z))), reducer, groups=inputs.group_rows(z))
         distinct = chain.distinct_rows
-        peaks = basins(chain, self.significance) if len(distinct) > 1 else [0]
+        peaks = basins(chain, self.significance)
         _, point_labels = torch.as_tensor(peaks, device=rows.device).unique(return_inverse=True)
 
         labels = point_labels[reducer.nearest(_scaled(rows, center, scale), z[distinct], 1)[:, 0]]

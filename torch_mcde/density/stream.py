@@ -14,9 +14,11 @@ from torch_mcde.density.fitted import FittedDensity
 from torch_mcde.density.fitting import refit
 from torch_mcde.density.normalizer import NormalizerMemo
 from torch_mcde.density.point_set import PointSet
+from torch_mcde.inputs import to_float64
 
 LAG_SHARE = 0.5  # of the store may be newer than the preprocessing
 MAX_FLAT_DEVIATIONS = 10.0  # a row that lies farther off the points' subspace has opened a new direction
+_MAX_COUNT = 1e5  # above this, float32 cannot tell a whole number from any other
 
 
 @dataclass(frozen=True)
@@ -24,18 +26,26 @@ class Lag:
     """How far a density is behind its rows.
 
     Attributes:
-        fitted_size: The number of points when the preprocessing was last fitted.
-        weight: Their mean weight, which new rows get.
+        fitted_weight: The points' total weight when the preprocessing was last fitted.
+        weight: That of one row among them, which new rows get.
         new_rows: The number of rows that have come since.
     """
 
-    fitted_size: int
+    fitted_weight: float
     weight: float
     new_rows: int = 0
 
     @staticmethod
     def none_yet(fitted: FittedDensity) -> "Lag":
-        return Lag(len(fitted.points), float(fitted.point_set.weights.mean()))
+        weights = to_float64(fitted.point_set.weights)
+        return Lag(float(weights.sum()), _weight_of_one_row(weights[weights > 0]))
+
+
+def _weight_of_one_row(weights: Tensor) -> float:
+    """Return the least of some positive weights if they are counts of it, and else their mean."""
+    counts = weights / weights.min()
+    are_counts = (counts < _MAX_COUNT) & ((counts - counts.round()).abs() < 1e-6 * counts)
+    return float(weights.min() if bool(are_counts.all()) else weights.mean())
 
 
 def append_rows(fitted: FittedDensity, lag: Lag, rows: Tensor, capacity: int) -> tuple[FittedDensity, Lag]:
@@ -63,7 +73,7 @@ def append_rows(fitted: FittedDensity, lag: Lag, rows: Tensor, capacity: int) ->
 def catch_up(fitted: FittedDensity, lag: Lag) -> tuple[FittedDensity, Lag]:
     """Return the density with nothing lagging."""
     if lag.new_rows:
-        fitted = refit(fitted, lag.fitted_size)
+        fitted = refit(fitted, growth=float(to_float64(fitted.point_set.weights).sum()) / lag.fitted_weight)
     elif fitted.stand_in is not None:
         fitted = FittedDensity(fitted.point_set, fitted.log_bandwidth, fitted.log_sharpness)
     return fitted, Lag.none_yet(fitted)

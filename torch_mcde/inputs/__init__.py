@@ -10,7 +10,7 @@ from torch_mcde.inputs.arguments import (
     rule_or_number,
 )
 from torch_mcde.inputs.chunks import in_chunks
-from torch_mcde.inputs.duplicates import distinct_rows, group_rows
+from torch_mcde.inputs.duplicates import distinct_rows, group_rows, rank_rows, sample_rows, shuffled_rows
 from torch_mcde.inputs.modes import (
     check_export_mode,
     constant_when_compiled,
@@ -75,9 +75,12 @@ __all__ = [
     "numpy_rng",
     "outside_inference_mode",
     "outside_transforms",
+    "rank_rows",
     "refuse_transforms",
     "rule_or_number",
+    "sample_rows",
     "saturating_cast",
+    "shuffled_rows",
     "to_float64",
     "unwrapped",
     "values_are_readable",

@@ -1,5 +1,6 @@
-"""Exact copies among the rows of one tensor."""
+"""Exact copies among the rows of one tensor, and orders of the rows that follow from their values alone."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -43,3 +44,26 @@ def distinct_rows(groups: Tensor, eligible: Tensor) -> Tensor:
     last_of_group = torch.full_like(index, -1)
     last_of_group.scatter_reduce_(0, groups[eligible], index[eligible], "amax")
     return last_of_group[last_of_group >= 0]
+
+
+def rank_rows(x: Tensor) -> Tensor:
+    """Return `group_rows` numbered in dictionary order, which no column's unit or offset affects."""
+    last_rank = int(group_rows(x).max())
+    ranks = torch.zeros(len(x), dtype=torch.int64, device=x.device)
+    for column in x.detach().T:
+        if int(ranks.max()) == last_rank:
+            break
+        _, in_column = column.unique(return_inverse=True)
+        _, ranks = (ranks * len(x) + in_column).unique(return_inverse=True)
+    return ranks
+
+
+def shuffled_rows(x: Tensor, seed: int = 0) -> Tensor:
+    """Return a random order of ``(N, D)`` rows, which is the same whatever their order, units and offsets were."""
+    places = torch.as_tensor(np.random.default_rng(seed).permutation(len(x)), device=x.device)
+    return rank_rows(x).argsort(stable=True)[places]
+
+
+def sample_rows(x: Tensor, most: int, seed: int = 0) -> Tensor:
+    """Return all rows, or ``most`` of the `shuffled_rows`. Every k-th row would miss a sensor that is read in turn."""
+    return x if len(x) <= most else x[shuffled_rows(x, seed)[:most]]

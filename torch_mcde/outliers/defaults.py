@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_mcde.core.categories import Categories, with_binary_columns
 from torch_mcde.core.preprocessing import extreme_rows
+from torch_mcde.core.whitening import EXACT_WIDTH
 from torch_mcde.density import FittedDensity, MCDEDensity
 from torch_mcde.density.fitting import fit_density
 from torch_mcde.density.search.losses import Progress
@@ -109,7 +110,14 @@ class Defaults:
         return density.with_bandwidth(NORMAL_TABLE_BANDWIDTH * float(density.log_bandwidth.exp()))
 
     def _fit_like(self, template: MCDEDensity, weights: Tensor) -> FittedDensity:
-        return fit_density(self.x, weights, template.options, categories=self._table_categories, progress=self.progress)
+        return fit_density(
+            self.x,
+            weights,
+            template.options,
+            categories=self._table_categories,
+            progress=self.progress,
+            constant_width=EXACT_WIDTH,
+        )
 
 
 def _has_many_like_columns(x: Tensor) -> bool:

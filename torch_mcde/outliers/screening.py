@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torch_mcde.core.categories import Categories
 from torch_mcde.core.logspace import systematic_indices
+from torch_mcde.core.whitening import EXACT_WIDTH
 from torch_mcde.density import FittedDensity, MCDEDensity
 from torch_mcde.density.fitting import fit_density
 from torch_mcde.inputs import MIN_ROWS, group_rows
@@ -39,7 +40,7 @@ def ranked_density(x: Tensor, categories: Categories) -> FittedDensity:
     """Return the `widened` density of a table, in the geometry that suits tables with anomalies."""
     template = MCDEDensity(bandwidth=1.0, sharpness=1, kernel="exponential", metric="manhattan")
     options = replace(template.options, preprocess="ranked")
-    return widened(fit_density(x, x.new_ones(len(x)), options, categories=categories))
+    return widened(fit_density(x, x.new_ones(len(x)), options, categories=categories, constant_width=EXACT_WIDTH))
 
 
 def may_hide_under_whitening(x: Tensor, far_share: float) -> Tensor:

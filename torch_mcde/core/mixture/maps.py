@@ -106,9 +106,8 @@ def fit_linear_map(x: Tensor) -> ColumnMap:
     """Return the map by the median and the typical deviation of ``(N, D)`` rows, which wild values leave alone."""
     center = lower_median(x)
     scale = _median_of_positive((x - center).abs())
-    varies = scale > 0
     above_rounding = 1e-6 / FLAT_WIDTH * center.abs()
-    return ColumnMap.linear(center, scale.where(varies, scale[varies].min().maximum(above_rounding)))
+    return ColumnMap.linear(center, scale.where(scale > 0, above_rounding.clamp_min(1)))
 
 
 def fit_asinh_map(x: Tensor) -> ColumnMap:

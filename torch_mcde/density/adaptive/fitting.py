@@ -36,14 +36,14 @@ class _Candidate(NamedTuple):
 
 
 def fit_ensemble(
-    points: Tensor, weights: Tensor, are_counts: bool, backend: str, seed: int, progress: Callable[[], object]
+    points: Tensor, weights: Tensor, copies: Tensor, backend: str, seed: int, progress: Callable[[], object]
 ) -> tuple[Ensemble, list[Recipe]]:
     """Return the ensemble of weighted ``(N, D)`` points, in their dtype and on their device."""
     x = where_float64_is(points).double()
     if bool((x.abs() > LARGEST_VALUE).any()):
         raise ValueError("The values of x are too large for their variance to be computed. Rescale them.")
     rng = np.random.default_rng(seed)
-    division = split(x, weights.to(x), are_counts, rng)
+    division = split(x, weights.to(x), copies.to(x), rng)
     reducer = Reducer(RadialKernel(), backend, torch.float32)
 
     sample = x[division.shuffled[:MAX_TRAINING_ROWS]]

@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mcde.inputs import distinct_rows, group_rows, lower_median
+from torch_mcde.inputs import distinct_rows, group_rows, rank_rows
 
 N_FOLDS = 5
 MAX_TRAINING_ROWS = 20_000  # of a fold. They bound the time of the fit, and that of a query.
 MAX_HELD_OUT_ROWS = 600
-COMMON_COPIES = 10  # a common row has at least this many times the copies of a usual one,
+COMMON_COPIES = 10  # a common row has at least this many copies,
 COMMON_SHARE = 0.01  # and this share of all weight
 
 
@@ -37,25 +37,24 @@ class Split(NamedTuple):
     shuffled: Tensor  # the places of all distinct rows that have weight
 
 
-def split(x: Tensor, weights: Tensor, are_counts: bool, rng: np.random.Generator) -> Split:
-    """Split weighted ``(N, D)`` rows at random, in a way that their order does not affect.
+def split(x: Tensor, weights: Tensor, copies: Tensor, rng: np.random.Generator) -> Split:
+    """Split weighted ``(N, D)`` rows at random, in a way that no order, unit or offset of rows or columns affects.
 
-    Only weights that ``are_counts`` stand for copies. A row that is heavy for another reason will not come again.
+    Each row stands for so many ``copies``. A row that is heavy for another reason will not come again.
     """
     groups = group_rows(x)
     totals = torch.zeros_like(weights).index_add_(0, groups, weights)
     rows = distinct_rows(groups, eligible=weights > 0)
     if len(rows) == 1:
         raise ValueError("All rows of x are identical, so they have no density.")
+    rows = rows[_order_by_ranks(x[rows])]
     rows = rows[torch.as_tensor(rng.permutation(len(rows)), device=x.device)]
     n_folds = min(N_FOLDS, len(rows))
     own_folds = torch.arange(len(rows), device=x.device) % n_folds
 
     own_weights = totals[groups[rows]]
-    counts = weights if are_counts else (weights > 0).to(weights.dtype)
-    copies = torch.zeros_like(counts).index_add_(0, groups, counts)[groups[rows]]
-    has_many_copies = copies >= COMMON_COPIES * lower_median(counts[counts > 0]) * (1 - 1e-6)  # less their rounding
-    is_common = has_many_copies & (own_weights >= COMMON_SHARE * totals.sum())
+    own_copies = torch.zeros_like(copies).index_add_(0, groups, copies)[groups[rows]]
+    is_common = are_common(own_copies, own_weights / totals.sum())
 
     def sample(parts: Tensor, most: int) -> Sample:
         chosen = parts > 0
@@ -67,6 +66,18 @@ def split(x: Tensor, weights: Tensor, are_counts: bool, rng: np.random.Generator
         folds.append(Fold(sample(1 - held_out, MAX_TRAINING_ROWS), sample(held_out, MAX_HELD_OUT_ROWS)))
     folds_of_groups = torch.zeros_like(groups).index_put((groups[rows],), own_folds)
     return Split(folds, folds_of_groups[groups], rows)
+
+
+def are_common(copies: Tensor, shares: Tensor) -> Tensor:
+    """Return the mask of the rows, or values, that will come again."""
+    return (copies >= COMMON_COPIES) & (shares >= COMMON_SHARE * (1 - 1e-6))  # less the weights' rounding
+
+
+def _order_by_ranks(x: Tensor) -> Tensor:
+    """Return the order of distinct rows by their squared ranks, summed over the columns."""
+    columns = x.T.contiguous()
+    ranks = torch.searchsorted(columns.sort(1).values, columns).to(x.dtype)
+    return rank_rows(torch.column_stack([ranks.square().sum(0), x])).argsort()
 
 
 def _at_most(sample: Sample, most: int, rng: np.random.Generator) -> Sample:

@@ -98,10 +98,9 @@ class AdaptiveDensity(compiled.Keyed, Questions):
         inputs.refuse_transforms("fit")
         x, column_names = numbers_by_name(x)
         rows = inputs.as_rows(x, "x", self.points.device).detach()
-        are_counts = weights is not None and not inputs.as_floats(weights, "weights", rows.device).frac().any()
-        weights = inputs.as_weights(weights, rows)
+        weights, copies = _weights_and_copies(weights, rows)
         with tqdm(desc="Fitting the density", unit=" steps", disable=not progress) as bar:
-            ensemble, recipes = fit_ensemble(rows, weights, are_counts, self.backend, self.seed, progress=bar.update)
+            ensemble, recipes = fit_ensemble(rows, weights, copies, self.backend, self.seed, progress=bar.update)
 
         self._assign(weights=weights, log_bandwidth=rows.new_zeros(()), **ensemble._asdict())
         self.recipes = recipes
@@ -259,3 +258,10 @@ class AdaptiveDensity(compiled.Keyed, Questions):
             return self._nll(log_bandwidth)
         inputs.check_finite(rows, "The query")
         return saturating_cast(self._mixture_of(self._families(), log_bandwidth).log_prob(rows), rows.dtype)
+
+
+def _weights_and_copies(weights: Data | None, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the rows' weights, and the copies that each row stands for. Only whole numbers count as copies."""
+    scaled = inputs.as_weights(weights, rows)
+    given = scaled if weights is None else inputs.as_floats(weights, "weights", rows.device).detach().to(rows.device)
+    return scaled, to_float64(given > 0 if given.frac().any() else given)

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from torch_mcde.density.questions.columns import Columns
+from torch_mcde.inputs import sample_rows
 
 MAX_COLUMNS = 10
 CONTOUR_MASSES = (0.95, 0.8, 0.5)
@@ -105,8 +106,7 @@ def _contours(subject: Subject, positions: list[int], ax: Axes, steps: int) -> N
     levels = np.quantile(at_samples, 1 - np.array(CONTOUR_MASSES))
     levels = np.unique([*levels, 2 * max(density.max(), at_samples.max())])
 
-    stride = math.ceil(len(x) / _MAX_DOTS)
-    x, y = x[::stride], y[::stride]
+    x, y = sample_rows(torch.as_tensor(np.column_stack([x, y])), _MAX_DOTS).numpy().T
     ax.contourf(*grid, density, levels, colors=["#c6dbef", "#84b9dd", "#3d8cc4"])
     ax.scatter(x, y, s=2, color="0.1", alpha=min(0.7, 12 / len(x) ** 0.5), linewidths=0)
     ax.set(xlim=grid[0][0, [0, -1]], ylim=grid[1][[0, -1], 0])

@@ -59,8 +59,7 @@ class Losses:
     @cached_property
     def weights(self) -> Tensor:
         """The share of each distinct point in a loss. An extreme row has none."""
-        all_points = self.interpolation.chain
-        extreme = extreme_rows(all_points.z)[all_points.distinct_rows]
+        extreme = extreme_rows(self.chain.z, self.chain.log_w.exp())
         return self.chain.log_w.masked_fill(extreme, -math.inf).log_softmax(0).exp()
 
     def negative_log_degree(self, log_h: Tensor, chain: Chain | None = None) -> Tensor:
