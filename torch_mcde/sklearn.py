@@ -33,7 +33,7 @@ def _module_options(estimator: BaseEstimator) -> dict[str, Any]:
     return options | {"seed": seed}
 
 
-def _validated(estimator: BaseEstimator, X: Data, *, fitting: bool) -> Data:
+def _validated(estimator: BaseEstimator, X: Data, *, fitting: bool, allows_gaps: bool = False) -> Data:
     """Check an array as scikit-learn does. A data frame goes to the module, which matches its columns by name."""
     if is_frame(X):
         if fitting:
@@ -42,7 +42,8 @@ def _validated(estimator: BaseEstimator, X: Data, *, fitting: bool) -> Data:
     if not issparse(X):  # scikit-learn refuses that by name
         check_not_dates(X, "X")
     least = MIN_ROWS if fitting else 1
-    return validate_data(estimator, X, dtype=_FLOATS, reset=fitting, ensure_min_samples=least)
+    finite = "allow-nan" if allows_gaps else True
+    return validate_data(estimator, X, dtype=_FLOATS, reset=fitting, ensure_min_samples=least, ensure_all_finite=finite)
 
 
 def _keys(rows: Tensor) -> Tensor:
@@ -143,8 +144,13 @@ class AdaptiveDensityEstimator(_Density):
     def fit(self, X: Data, y: None = None, sample_weight: Data | None = None) -> Self:
         """Fit the density to ``(N, D)`` rows, with ``(N,)`` weights if given. ``y`` is ignored."""
         density = AdaptiveDensity(**_module_options(self)).requires_grad_(False)
-        self.density_ = density.fit(_validated(self, X, fitting=True), weights=sample_weight)
+        self.density_ = density.fit(_validated(self, X, fitting=True, allows_gaps=True), weights=sample_weight)
         return self
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True  # in the fit
+        return tags
 
 
 class ChainClustering(ClusterMixin, BaseEstimator):

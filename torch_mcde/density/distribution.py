@@ -78,9 +78,13 @@ class DensityDistribution(Distribution):
         rows, log_prob, shares = self._weighted_samples()
         return -(shares @ log_prob).to(rows.dtype)
 
+    def _draw(self, n: int, generator: torch.Generator) -> Tensor:
+        """Draw rows that follow `log_prob`."""
+        return self._density.sample(n, generator=generator)
+
     def _weighted_samples(self) -> tuple[Tensor, Tensor, Tensor]:
         """Return samples, their log density and their shares, which are equal but carry the density's gradient."""
-        rows = self._density.sample(MOMENT_SAMPLES, generator=torch.Generator().manual_seed(self._density.seed))
+        rows = self._draw(MOMENT_SAMPLES, torch.Generator().manual_seed(self._density.seed))
         log_prob = to_float64(self._density.log_prob(rows))
         inside = log_prob > -math.inf  # rounding can carry a sample over the edge of the support
         log_prob = log_prob[inside]

@@ -281,7 +281,7 @@ class TrackedDensity(Keyed, Questions):
         self.to(device)
         self._streams = True
         if other.lag is not None:  # the store's growth is in the parameters that are averaged, and must not count again
-            self._lag = dataclasses.replace(other.lag, fitted_size=len(self.points))
+            self._lag = dataclasses.replace(other.lag, fitted_weight=float(self.weights.sum()))
 
     # The saved normaliser. It is written by a fit, by eval() and on saving, and read on first use after loading.
 

@@ -106,9 +106,10 @@ def as_floats(data: Data, name: str, device: torch.device) -> Tensor:
     return values
 
 
-def as_rows(data: Data, name: str, device: torch.device) -> Tensor:
-    """Return ``(N, D)`` rows from ``(N, D)`` or ``(N,)`` data."""
-    x = as_floats(data, name, device)
+def as_rows(data: Data, name: str, device: torch.device, *, allows_gaps: bool = False) -> Tensor:
+    """Return ``(N, D)`` rows from ``(N, D)`` or ``(N,)`` data. A gap, if it is allowed, is NaN."""
+    x = as_unchecked_floats(data, name, device)
+    check_finite(x.masked_fill(x.isnan(), 0) if allows_gaps else x, name)
     if x.ndim not in (1, 2) or x.shape[1:] == (0,):
         raise ValueError(f"{name} must have shape (N, D) with D >= 1, or (N,) (got {tuple(x.shape)}).")
     if x.shape[0] < MIN_ROWS:

@@ -7,6 +7,7 @@ once it is released.
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torch_mcde.state.formats import EXTRA_STATE, FORMAT_VERSION, decode, encode
@@ -72,6 +73,13 @@ def _version_2_to_3(options: dict[str, Any], tensors: dict[str, Tensor]) -> None
     if "grids" in tensors and "scores" in tensors:  # a scorer of patches
         options |= {"calibrated": False, "novelty": not options["screened"], "alarm_rate": 0.01}
         tensors["calibration_scores"] = tensors["scores"].clone()
+    if "kernel_rows" in tensors:  # an adaptive density
+        options["supports"] = []
+        tensors["gaps"] = tensors["kernel_rows"].new_empty(0)
+    if options.get("fitted_method") == "relations" and "score_statistics" in tensors:  # no relation was plain
+        regressions = tensors["score_statistics"]
+        if regressions.numel():
+            tensors["score_statistics"] = torch.cat([regressions, regressions.new_zeros(1, regressions.shape[1])])
     if "signals" in tensors:  # a detector's signals
         tensors["calibration_signals"] = tensors["signals"].new_empty(0, 0)
 

@@ -16,6 +16,7 @@ from torch import Tensor
 from torch_mcde.core.mixture.components import Components, Normals
 from torch_mcde.core.mixture.family import Family
 from torch_mcde.core.mixture.mixture import Mixture
+from torch_mcde.core.mixture.support import Support
 from torch_mcde.inputs import in_chunks, to_float64
 
 MIN_SHARE = 1e-12  # of the largest kernel's; those with less are left out
@@ -49,6 +50,17 @@ class Conditional:
         """Return the mixture itself, as the conditional on one row of no columns."""
         return Conditional(mixture, mixture.log_scale.new_empty(1, 0))
 
+    @property
+    def supports(self) -> list[Support]:
+        """Those of the last columns, if the mixture has any."""
+        return self.joint.supports[self.given.shape[1] :]
+
+    def snap(self, y: Tensor) -> Tensor:
+        """Return ``(..., K)`` values as ones that the last columns can hold."""
+        if not self.supports:
+            return y
+        return torch.stack([support.snap(y[..., column]) for column, support in enumerate(self.supports)], -1)
+
     def log_prob(self, x: Tensor) -> Tensor:
         """Return the ``(M, V)`` log densities of ``(M, V, K)`` values."""
         given = to_float64(self.given)
@@ -60,32 +72,31 @@ class Conditional:
 
     def mean(self) -> Tensor:
         """Return the ``(M, K)`` means."""
-        return self._of_components(Components.mean)
-
-    def mean_within(self, low: Tensor, high: Tensor) -> Tensor:
-        """Return the ``(M, K)`` means, with each kernel's own kept within ``(K,)`` limits."""
-        return self._of_components(
-            lambda components: components.average([m.clamp(low, high) for m in components.means()])
-        )
+        return self.of_components(Components.mean)
 
     def variance(self) -> Tensor:
         """Return the ``(M, K)`` variances."""
-        return self._of_components(Components.variance)
+        return self.of_components(Components.variance)
 
     def cdf(self, x: Tensor) -> Tensor:
-        """Return the probability below each of ``(M, V)`` values of the one last column."""
-        return self._of_components(Components.cdf, to_float64(x))
+        """Return the probability up to each of ``(M, V)`` values of the one last column."""
+        y = self.supports[0].last_snapped_to(to_float64(x)) if self.supports else to_float64(x)
+        is_inside = y.isfinite()
+        return self.of_components(Components.cdf, y.where(is_inside, 0.0)).where(is_inside, (y > 0).to(y.dtype))
 
     @torch.no_grad()
     def quantile(self, levels: Tensor) -> Tensor:
         """Invert `cdf`."""
-        return self._of_components(Components.quantile, to_float64(levels))
+        return self.snap(self.of_components(Components.quantile, to_float64(levels))[..., None])[..., 0]
 
     def sample(self, n: int, rng: np.random.Generator) -> Tensor:
         """Draw ``(M, n, K)`` values."""
-        return torch.cat([self._components(given).sample(n, rng) for given in self.given.split(self._rows_at_a_time)])
+        chunks = self.given.split(self._rows_at_a_time)
+        return self.snap(torch.cat([self._components(given).sample(n, rng) for given in chunks]))
 
-    def _of_components(self, method: Callable[..., Tensor], *values: Tensor) -> Tensor:
+    def of_components(self, method: Callable[..., Tensor], *values: Tensor) -> Tensor:
+        """Return a function of the given rows' `Components`, and of any ``(M, V)`` values, in chunks of rows."""
+
         def of_chunk(given: Tensor, *values: Tensor) -> Tensor:
             return method(self._components(given), *values)
 

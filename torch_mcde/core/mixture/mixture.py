@@ -1,11 +1,12 @@
 """The sum of families of kernels."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
 from torch_mcde.core.mixture.family import Family
+from torch_mcde.core.mixture.support import Support
 from torch_mcde.inputs import to_float64, without_autocast
 from torch_mcde.reductions import Reducer
 
@@ -21,11 +22,13 @@ class Mixture:
         families: The members, by their maps and regions.
         log_scale: A scalar, which is added to the log of every width.
         reducer: Computes the large sums.
+        supports: One for each column, or none. They bear on samples, quantiles and the cdf, and not on ``f``.
     """
 
     families: list[Family]
     log_scale: Tensor
     reducer: Reducer
+    supports: list[Support] = field(default_factory=list)
 
     @property
     def dim(self) -> int:
@@ -42,7 +45,12 @@ class Mixture:
         """Return the marginal of these columns, in this order."""
         if columns == list(range(self.dim)):
             return self
-        return replace(self, families=[family.select(columns) for family in self.families])
+        supports = [self.supports[column] for column in columns if self.supports]
+        return replace(self, families=[family.select(columns) for family in self.families], supports=supports)
+
+    def smooth(self) -> "Mixture":
+        """Return the mixture whose samples follow ``f`` itself."""
+        return replace(self, supports=[])
 
     def with_points(self, x: Tensor) -> "Mixture":
         """Return the mixture differentiable in the ``(N, D)`` rows that it was made of. The regions do not move."""

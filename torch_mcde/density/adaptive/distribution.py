@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from torch_mcde.core.mixture import Conditional
@@ -11,7 +12,10 @@ from torch_mcde.inputs import numpy_rng, saturating_cast
 
 
 class AdaptiveDistribution(DensityDistribution):
-    """It always has ``rsample``, and its mean and variance are exact. Only its entropy is sampled."""
+    """It always has ``rsample``, and its mean and variance are exact. Only its entropy is sampled.
+
+    All of those belong to the smooth density. Only ``sample``, ``cdf`` and ``icdf`` keep to the columns' values.
+    """
 
     has_rsample = True
 
@@ -27,8 +31,11 @@ class AdaptiveDistribution(DensityDistribution):
     def variance(self) -> Tensor:
         return self._cast(self._whole().variance()[0])
 
+    def _draw(self, n: int, generator: torch.Generator) -> Tensor:
+        return self._cast(self._whole().sample(n, numpy_rng(generator))[0].detach())
+
     def _whole(self) -> Conditional:
-        return Conditional.given_nothing(self._density.mixture())
+        return Conditional.given_nothing(self._density.mixture().smooth())
 
     def _cast(self, values: Tensor) -> Tensor:
         return saturating_cast(values, self._density.points.dtype)

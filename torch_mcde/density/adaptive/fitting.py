@@ -7,13 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mcde.core.mixture import ColumnMap, Family, Kernels, Member, Regions
+from torch_mcde.core.mixture import ColumnMap, Conditional, Family, Kernels, Member, Mixture, Regions, Support
 from torch_mcde.core.mixture.maps import fit_asinh_map, fit_linear_map
 from torch_mcde.core.mixture.partition import partition
 from torch_mcde.core.mixture.shrinkage import Prior
 from torch_mcde.core.mixture.stacking import stack
+from torch_mcde.core.mixture.support import Tally, fit_support
 from torch_mcde.density.adaptive.ensemble import Ensemble, Recipe
-from torch_mcde.density.adaptive.folds import MAX_TRAINING_ROWS, Fold, Split, split
+from torch_mcde.density.adaptive.folds import MAX_TRAINING_ROWS, Fold, Split, are_common, split
 from torch_mcde.inputs import where_float64_is, without_autocast
 from torch_mcde.kernels import RadialKernel
 from torch_mcde.reductions import Reducer
@@ -24,6 +25,7 @@ REGION_COUNTS = (1, 2, 4, 8, 16, 32, 64, 128)
 MIN_ROWS_OF_REGION = 8  # on average
 MAX_COVARIANCE_VALUES = 2**19  # of one fold's regions, which bounds their number for wide rows
 LARGEST_VALUE = 1e60
+SUPPORT_DRAWS = 20_000  # by which the cells of the piles get their masses
 
 
 class _Candidate(NamedTuple):
@@ -61,6 +63,20 @@ def fit_ensemble(
     recipes = _weigh(candidates, division)
     kept = [candidate for candidate, recipe in zip(candidates, recipes, strict=True) if recipe["widths"]]
     return _pack(points, division, kept), [recipe for recipe in recipes if recipe["widths"]]
+
+
+def fit_supports(mixture: Mixture, x: Tensor, weights: Tensor, copies: Tensor, seed: int) -> list[Support]:
+    """Return the support of each column of the ``(N, D)`` rows that a mixture was fitted to. A NaN is no value."""
+    draws = Conditional.given_nothing(mixture).sample(SUPPORT_DRAWS, np.random.default_rng(seed))[0]
+    supports = []
+    for column, own_draws in zip(x.cpu().double().T, draws.cpu().T, strict=True):
+        is_known = ~column.isnan() & (weights.cpu() > 0)
+        values, places = column[is_known].unique(return_inverse=True)
+        own_copies, totals = (places.bincount(part.cpu().double()[is_known]) for part in (copies, weights))
+        shares = totals / totals.sum()
+        tally = Tally(*(part.numpy() for part in (values, own_copies, shares, are_common(own_copies, shares))))
+        supports.append(fit_support(tally, own_draws.numpy()))
+    return supports
 
 
 def _region_counts(n_rows: int, dim: int) -> list[int]:

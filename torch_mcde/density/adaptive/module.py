@@ -7,13 +7,15 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from torch_mcde import inputs
-from torch_mcde.core.mixture import Conditional, Family, Mixture
+from torch_mcde.core.mixture import Conditional, Family, Mixture, Support
 from torch_mcde.density import compiled
 from torch_mcde.density.adaptive.distribution import AdaptiveDistribution
+from torch_mcde.density.adaptive.donors import draw_gaps
 from torch_mcde.density.adaptive.ensemble import Ensemble, Recipe
-from torch_mcde.density.adaptive.fitting import fit_ensemble
+from torch_mcde.density.adaptive.fitting import fit_ensemble, fit_supports
 from torch_mcde.density.frames import numbers_by_name
 from torch_mcde.density.questions import Questions
+from torch_mcde.density.questions.gaps import fill_gaps
 from torch_mcde.inputs import Data, eager, saturating_cast, to_float64
 from torch_mcde.kernels import RadialKernel
 from torch_mcde.reductions import BackendName, Reducer
@@ -31,12 +33,14 @@ class AdaptiveDensity(compiled.Keyed, Questions):
     That is a KDE for a small ``h``, a Gaussian mixture at 1, and a tail above. The members are weighed by their
     likelihood on held-out rows. The normaliser is exact, and so are `marginal` and `conditional`.
 
+    Samples, quantiles and filled gaps keep to what a column holds: its sign, whole numbers, and piles of equal values.
+
     Args:
         backend: What computes the sums over pairs.
         seed: Seeds the folds and the regions. The global random state is not touched.
 
     Attributes:
-        points: The ``(N, D)`` stored rows, in the user's units.
+        points: The ``(N, D)`` stored rows, in the user's units. A gap holds the value that was drawn for it.
         log_bandwidth: A scalar parameter, which is added to every ``log h``. `fit` sets it to zero.
 
     Examples:
@@ -46,10 +50,11 @@ class AdaptiveDensity(compiled.Keyed, Questions):
         0.4
     """
 
-    _saved = ("seed", "column_names", "recipes")
+    _saved = ("seed", "column_names", "recipes", "supports")
     _caches = ("_of_all_folds", "_of_each_fold")
 
     folds: Tensor
+    gaps: Tensor  # the places, among the flattened points, of the values that were drawn
     _of_all_folds: Cached[list[Family]]
     _of_each_fold: Cached[list[list[Family]]]
 
@@ -60,9 +65,10 @@ class AdaptiveDensity(compiled.Keyed, Questions):
         self.seed = inputs.check_count("seed", seed, 0)
         self.column_names: list[str] = []
         self.recipes: list[Recipe] = []
+        self.supports: list[Support] = []  # a state dict brings each back as a plain list
 
         self.log_bandwidth = nn.Parameter(torch.zeros(()))
-        for name in ("weights", *Ensemble._fields):
+        for name in ("weights", "gaps", *Ensemble._fields):
             self.register_buffer(name, torch.empty(0))
 
     @property
@@ -83,8 +89,8 @@ class AdaptiveDensity(compiled.Keyed, Questions):
         The module takes the device and dtype of ``x``. If this raises, the module stays as it was.
 
         Args:
-            x: ``(N, D)`` or ``(N,)`` rows, at least three. A data frame's columns must hold numbers, without gaps;
-                later frames are matched to them by name.
+            x: ``(N, D)`` or ``(N,)`` rows, at least three, with NaN for a gap. A data frame's columns must hold
+                numbers; later frames are matched to them by name.
             weights: ``(N,)`` sample weights. A weight of zero removes a row, and whole numbers count as copies.
             progress: Show the steps of the fit.
 
@@ -96,14 +102,20 @@ class AdaptiveDensity(compiled.Keyed, Questions):
             torch.Size([200, 3])
         """
         inputs.refuse_transforms("fit")
-        x, column_names = numbers_by_name(x)
-        rows = inputs.as_rows(x, "x", self.points.device).detach()
-        weights, copies = _weights_and_copies(weights, rows)
+        x, column_names = numbers_by_name(x, allows_gaps=True)
+        given = inputs.as_rows(x, "x", self.points.device, allows_gaps=True).detach()
+        weights, copies = _weights_and_copies(weights, given)
+        gaps = given.isnan().flatten().nonzero()[:, 0]
+        rows = draw_gaps(given, weights, self.seed) if len(gaps) else given
         with tqdm(desc="Fitting the density", unit=" steps", disable=not progress) as bar:
             ensemble, recipes = fit_ensemble(rows, weights, copies, self.backend, self.seed, progress=bar.update)
+        reducer = Reducer(RadialKernel(), self.backend, rows.dtype)
+        smooth = Mixture(ensemble.families(recipes), to_float64(rows.new_zeros(())), reducer)
+        supports = fit_supports(smooth, given, weights, copies, self.seed)
 
-        self._assign(weights=weights, log_bandwidth=rows.new_zeros(()), **ensemble._asdict())
+        self._assign(weights=weights, gaps=gaps, log_bandwidth=rows.new_zeros(()), **ensemble._asdict())
         self.recipes = recipes
+        self.supports = supports
         self.column_names = column_names
         self._families()
         return self
@@ -196,6 +208,27 @@ class AdaptiveDensity(compiled.Keyed, Questions):
         self._require_fit()
         return AdaptiveDistribution(self)
 
+    def _smooth_sample(self, n: int, generator: torch.Generator) -> Tensor:
+        rows = Conditional.given_nothing(self.mixture().smooth()).sample(n, inputs.numpy_rng(generator))[0]
+        return saturating_cast(rows, self.points.dtype)
+
+    def _filled(self, rows: Tensor) -> Tensor:
+        """A fitted row is filled by the fold that has not seen it. Any other would give back its drawn values."""
+        if not len(self.gaps):
+            return super()._filled(rows)
+        fitted = self.points.flatten().index_fill(0, self.gaps, torch.inf).view_as(self.points)
+        groups = inputs.group_rows(torch.cat([fitted, rows.nan_to_num(nan=torch.inf).to(fitted.dtype)]))
+        folds_of_groups = torch.full_like(groups, -1)
+        folds_of_groups.scatter_reduce_(0, groups[: len(fitted)], self.folds, "amax")
+        folds = folds_of_groups[groups[len(fitted) :]]
+
+        filled = rows.clone()
+        for fold in folds.unique().tolist():
+            families = self._families() if fold < 0 else self._families_of_each_fold()[fold]
+            mixture = self._mixture_of(families, self.log_bandwidth)
+            filled[folds == fold] = fill_gaps(mixture, rows[folds == fold], self.points[self.weights > 0])
+        return filled
+
     # From the tensors to mixtures
 
     def mixture(self) -> Mixture:
@@ -205,7 +238,8 @@ class AdaptiveDensity(compiled.Keyed, Questions):
     def _mixture_of(self, families: list[Family], log_bandwidth: Tensor) -> Mixture:
         inputs.check_finite_in_any_mode(log_bandwidth, "log_bandwidth")
         log_scale = to_float64(log_bandwidth).clone()  # a copy outlives an optimiser's step
-        mixture = Mixture(families, log_scale, Reducer(RadialKernel(), self.backend, self.points.dtype))
+        supports = [Support(*fields) for fields in self.supports]
+        mixture = Mixture(families, log_scale, Reducer(RadialKernel(), self.backend, self.points.dtype), supports)
         if self.points.requires_grad or (not inputs.is_exporting() and inputs.is_traced(self.points)):
             return mixture.with_points(self.points)
         return mixture
@@ -217,15 +251,18 @@ class AdaptiveDensity(compiled.Keyed, Questions):
         ensemble = self._ensemble()
         return self._of_all_folds.get(lambda: ensemble.families(self.recipes), ensemble)
 
-    def _held_out_log_prob(self, log_bandwidth: Tensor) -> Tensor:
-        self._require_fit()
+    def _families_of_each_fold(self) -> list[list[Family]]:
         ensemble = self._ensemble()
 
         def of_each_fold() -> list[list[Family]]:
             return [ensemble.families(self.recipes, fold) for fold in ensemble.kernel_folds.unique().tolist()]
 
+        return self._of_each_fold.get(of_each_fold, ensemble)
+
+    def _held_out_log_prob(self, log_bandwidth: Tensor) -> Tensor:
+        self._require_fit()
         log_prob = to_float64(self.points.new_zeros(len(self.points)))
-        for fold, families in enumerate(self._of_each_fold.get(of_each_fold, ensemble)):
+        for fold, families in enumerate(self._families_of_each_fold()):
             rows = (self.folds == fold).nonzero()[:, 0]
             log_prob = log_prob.index_put(
                 (rows,), self._mixture_of(families, log_bandwidth).log_prob(self.points[rows])

@@ -95,7 +95,8 @@ class Questions:
     def impute(self, x: Data) -> Tensor:
         """Fill each gap with its mean given the rest of its row.
 
-        Each kernel's own mean is kept within the range of the fitted rows, less their wild values.
+        Each kernel's own mean is kept within the range of the fitted rows, less their wild values. Where a wild value
+        or a pile of equal ones is the likeliest, the gap gets that. A column of whole numbers gets a whole number.
 
         Args:
             x: ``(..., D)`` rows with NaN for a gap, or a data frame with gaps.
@@ -110,11 +111,14 @@ class Questions:
             >>> density.impute([[1.0, torch.nan], [torch.nan, -3.0]]).round().tolist()
             [[1.0, 3.0], [-1.0, -3.0]]
         """
-        mixture = self.mixture()
+        self._require_fit()
         x, _ = numbers_by_name(x, self.column_names, allows_gaps=True)
         rows, shape = inputs.as_queries(x, self.points, checks_values=False)
         inputs.check_finite(rows.masked_fill(rows.isnan(), 0), "Apart from its gaps, x")
-        return fill_gaps(mixture, rows, self.points[self.weights > 0]).reshape(*shape, rows.shape[1])
+        return self._filled(rows).reshape(*shape, rows.shape[1])
+
+    def _filled(self, rows: Tensor) -> Tensor:
+        return fill_gaps(self.mixture(), rows, self.points[self.weights > 0])
 
     @eager
     @torch.no_grad()
@@ -139,8 +143,12 @@ class Questions:
 
         self._require_fit()
         positions = self._columns.all if columns is None else self._columns.positions(columns)
-        samples = self.sample(plots.N_SAMPLES, generator=torch.Generator().manual_seed(0))
+        samples = self._smooth_sample(plots.N_SAMPLES, torch.Generator().manual_seed(0))
         return plots.draw(plots.Subject(self._columns, self.weights, samples, self._log_marginal), positions, ax)
+
+    def _smooth_sample(self, n: int, generator: torch.Generator) -> Tensor:
+        """Draw rows that follow `log_prob`."""
+        return self.sample(n, generator=generator)
 
     def _log_marginal(self, positions: list[int], rows: Tensor) -> Tensor:
         if sorted(positions) == self._columns.all:  # any density has this one

@@ -17,7 +17,7 @@ RIDGE = 1e-3  # of each variance, so that an exact relation still has a standard
 LEAST_INFLUENCE = 1.0  # in standard errors for each deviation; a gap in a column with less cannot break the relation
 
 
-def precision_matrix(centred: Tensor, ridge: float, correction: int = 0) -> Tensor:
+def precision_matrix(centred: Tensor, ridge: Tensor | float, correction: int = 0) -> Tensor:
     """Return the inverse covariance of ``(N, C)`` centred rows, which holds all their ridge regressions.
 
     Column k, divided by its k-th entry, maps a row to the residual of its k-th value on the others.
@@ -41,18 +41,24 @@ class Regressions(NamedTuple):
         needs: ``(C, K)``: 1 where a residual means nothing without that column, else 0.
         targets: ``(C, K)``: 1 for the column that is predicted, else 0.
         offsets: ``(1, K)``, to take off the residuals.
+        heights: ``(1, K)``: the most that a *plain* relation adds to a score, and 0 for any other.
     """
 
     weights: Tensor
     needs: Tensor
     targets: Tensor
     offsets: Tensor
+    heights: Tensor
 
     @staticmethod
     def unpack(packed: Tensor) -> "Regressions":
         """Undo ``torch.cat``."""
         count = packed.shape[0] // 3
-        return Regressions(*to_float64(packed).split([count, count, count, 1]))
+        return Regressions(*to_float64(packed).split([count, count, count, 1, 1]))
+
+    def select(self, mask: Tensor) -> "Regressions":
+        """Return the regressions that a ``(K,)`` mask picks."""
+        return Regressions(*(part[:, mask] for part in self))
 
     def residuals(self, z: Tensor, gaps: Tensor) -> Tensor:
         """Return the `known_residuals`, with 0 for the others. A row whose residual overflows is far out anyway."""
@@ -76,8 +82,11 @@ class Fit(NamedTuple):
     leverages: Tensor
 
 
-def regress(z: Tensor, columns: list[int]) -> Fit | None:
-    """Regress each of these columns of ``(N, C)`` rows on the others. Return None if none is predicted well."""
+def regress(z: Tensor, columns: list[int], ridge: float = RIDGE, rounding: Tensor | float = 0.0) -> Fit | None:
+    """Regress each of these columns of ``(N, C)`` rows on the others. Return None if none is predicted well.
+
+    No standard error is below the ``rounding`` of the values: one number, or one for each of the C columns.
+    """
     rows = to_float64(where_float64_is(z))
     varying = [column for column in columns if bool((rows[:, column] != rows[0, column]).any())]
     if len(varying) < 2 or len(rows) < ROWS_PER_COLUMN * len(varying):
@@ -85,7 +94,8 @@ def regress(z: Tensor, columns: list[int]) -> Fit | None:
     deviations, means = torch.std_mean(rows[:, varying], dim=0, correction=0)
     scaled = (rows[:, varying] - means) / deviations
 
-    precision = precision_matrix(scaled, RIDGE)
+    rounding = torch.as_tensor(rounding).to(rows).expand(rows.shape[1])[varying]
+    precision = precision_matrix(scaled, ridge + (rounding / deviations).square())
     errors = precision.diagonal().rsqrt()
     is_tight = errors < TIGHT
     if not bool(is_tight.any()):
@@ -99,5 +109,6 @@ def regress(z: Tensor, columns: list[int]) -> Fit | None:
     offsets = means[None] @ weights[varying]
     leverages = (1 + (scaled @ precision * scaled).sum(1)) / len(rows)
 
-    regressions = Regressions(*(part.to(z.dtype).to(z.device) for part in (weights, needs, targets, offsets)))
+    parts = (weights, needs, targets, offsets, torch.zeros_like(offsets))
+    regressions = Regressions(*(part.to(z.dtype).to(z.device) for part in parts))
     return Fit(regressions, leverages.to(z.dtype).to(z.device))
