@@ -23,7 +23,7 @@ from torch_mcde.reductions import BackendName, Reducer
 __all__ = ["batch_nll", "log_density"]
 
 _CPU = torch.device("cpu")  # for rows that are not yet tensors
-_DEAD_UNIT_VARIANCE = 1e-6  # relative to the mean variance: a column that does not vary still gets a bandwidth
+_DEAD_UNIT_VARIANCE = 1e-6  # a column that does not vary still gets a bandwidth
 _CENTER_ROWS = 15  # their median is within a third of a standard deviation of that of all rows
 
 
@@ -107,7 +107,7 @@ def _log_kde(queries: Tensor | None, points: Tensor, bandwidth: Tensor | float |
     kernel = reducer.kernel
     n = points.shape[0]
     dim = operator.index(points.shape[1])  # a compiler may leave the number of rows open, but not this
-    log_h = _log_bandwidth(bandwidth, points, kernel)
+    log_h = _log_bandwidth(bandwidth, points, kernel, share_a_unit=queries is None)
     center = _center(points)
     if queries is None:
         n_terms = n - 1
@@ -130,10 +130,12 @@ def _center(points: Tensor) -> Tensor:
     return points.detach().index_select(0, rows).sort(0).values[_CENTER_ROWS // 2]
 
 
-def _log_bandwidth(bandwidth: Tensor | float | None, points: Tensor, kernel: RadialKernel) -> Tensor:
+def _log_bandwidth(
+    bandwidth: Tensor | float | None, points: Tensor, kernel: RadialKernel, share_a_unit: bool
+) -> Tensor:
     """Return ``log h``. A trace cannot check it, but the log of a bad bandwidth is not finite, which the sum checks."""
     if bandwidth is None:
-        return _log_scott_bandwidth(points, kernel)
+        return _log_scott_bandwidth(points, kernel, share_a_unit)
     if not isinstance(bandwidth, Tensor):
         return points.new_full((), inputs.check_positive("bandwidth", bandwidth)).log()
 
@@ -144,12 +146,16 @@ def _log_bandwidth(bandwidth: Tensor | float | None, points: Tensor, kernel: Rad
     return log_h
 
 
-def _log_scott_bandwidth(points: Tensor, kernel: RadialKernel) -> Tensor:
+def _log_scott_bandwidth(points: Tensor, kernel: RadialKernel, share_a_unit: bool) -> Tensor:
+    """A loss takes the columns for one layer's units, and bounds the gradient of one that has nearly died."""
     dim = operator.index(points.shape[1])
     variances = points.var(0)
-    variances = variances + _DEAD_UNIT_VARIANCE * variances.mean()
-    if values_are_readable() and not bool(variances.all()):
+    if values_are_readable() and not bool(variances.any()):
         raise ValueError("All rows are identical, so Scott's rule gives no bandwidth. Pass one.")
+    if share_a_unit:
+        variances = variances + _DEAD_UNIT_VARIANCE * variances.mean()
+    else:
+        variances = variances.where(variances > 0, _DEAD_UNIT_VARIANCE)
     log_rate = -_log_count(points.shape[0], points) / (dim + 4)
     return variances.log() / 2 + (log_rate - _log_deviation(kernel.kernel_name, kernel.metric_name, dim))
 

@@ -37,11 +37,12 @@ def test_a_broken_relation_is_flagged_and_again_when_it_returns(copies, device):
 
 
 def test_what_is_added_follows_a_least_squares_residual():
-    x = pumps(3000, noise=0.2).to_numpy()  # beside which the ridge is small
+    x = pumps(3000, noise=0.2).to_numpy(copy=True)  # beside which the ridge is small
+    x[:40, 1] = x[:40, 0] + np.resize([1, -1], 40)  # a heavy tail, so the relation is not plain
     q = np.zeros((4, 5))
     q[:, 1] = [0.2, 1.0, 1.5, -2.0]
     regression = LinearRegression().fit(np.delete(x, 1, 1), x[:, 1])
-    error = np.std(x[:, 1] - regression.predict(np.delete(x, 1, 1)))
+    error = np.std((x[:, 1] - regression.predict(np.delete(x, 1, 1)))[40:])
     residuals = np.abs(q[:, 1] - regression.predict(np.delete(q, 1, 1))) / error
     assert added(x, q) == pytest.approx(2 * np.log(np.maximum(residuals / 3, 1)), abs=0.3)  # trimming and ranks
 
@@ -190,3 +191,26 @@ def test_most_faults_of_the_example_table_are_caught():
     frame = pd.read_csv(ROOT / "configs/data/pumps.csv")
     faults = frame.pop("fault").to_numpy(bool)
     assert OutlierScorer(alarm_rate=0.03).fit(frame).predict()[faults].sum() >= 9
+
+
+@pytest.mark.parametrize("law", ["normal", "uniform", "lognormal"])
+@pytest.mark.parametrize("error", [1e-3, 0.03, 0.1])
+@pytest.mark.parametrize("other_columns", [0, 1, 12])
+def test_a_plain_relation_that_is_broken_by_20_standard_errors_is_flagged(law, error, other_columns):
+    rng = np.random.default_rng(0)
+    a = getattr(rng, law)(size=1000)
+    error *= a.std()
+    x = np.c_[a, 5 - 3 * (a + error * rng.normal(size=1000)), rng.normal(size=(1000, other_columns))]
+    scorer, fresh = OutlierScorer().fit(x[:600]), x[600:]
+    assert scorer.predict(fresh).float().mean() < 0.03
+    broken = fresh.copy()
+    broken[:, 1] += 20 * 3 * error
+    assert scorer.predict(broken).float().mean() > 0.95
+
+
+def test_broken_rows_among_the_fitted_ones_are_flagged_and_explained():
+    x = pumps(1000, noise=0.002).to_numpy(copy=True)
+    x[:30, 1] += 0.04
+    scorer = OutlierScorer(alarm_rate=0.04).fit(x)
+    assert scorer.predict()[:30].all()
+    assert {name for name, _ in scorer.explain(x[0], columns=2)[0].columns} == {"x0", "x1"}

@@ -120,6 +120,8 @@ def _edges(tally: Tally, is_pile: np.ndarray, draws: np.ndarray) -> np.ndarray:
     values = tally.values
     if not is_pile.any():
         return np.empty(0)
+    if len(values) == 1:
+        return np.array([-math.inf, math.inf])
     middles = (values[:-1] + values[1:]) / 2
     gaps = (is_pile[:-1] | is_pile[1:]).nonzero()[0]
     levels = tally.shares.cumsum()[gaps].clip(0, 1)

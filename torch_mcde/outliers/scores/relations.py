@@ -21,7 +21,8 @@ TRIMMED = 0.05  # of the rows: those with the largest residuals, which would loo
 # A plain relation is linear in the user's units, and its residuals have no heavy tail
 PLAIN_RIDGE = 1e-8
 PLAIN_START = 6.0  # in standard errors: from here to twice as many, the score rises by the relation's height
-TAIL_START = 4.0  # residuals from here to `PLAIN_START` are a tail, and larger ones may be anomalies
+TAIL_START = 4.0  # residuals from here to `TAIL_END` are a tail, and larger ones may be anomalies
+TAIL_END = 9.0
 TAIL_SHARE = 0.005  # of the rows, at most
 
 
@@ -87,7 +88,7 @@ class RelationsScore(StationaryScore):
         residuals = self._residuals(points, Regressions.unpack(statistics))
         residuals /= (1 - leverages).clamp_min(0.1)  # about as if each had been left out
         if stationary is not None:
-            statistics[-1] *= _spread(stationary)
+            statistics[-1] *= _spread(stationary + _penalties(residuals * (statistics[-1] == 0), statistics[-1:]))
         return _penalties(residuals, Regressions.unpack(statistics).heights), statistics
 
     def _residuals(self, x: Tensor, regressions: Regressions) -> Tensor:
@@ -116,7 +117,7 @@ class RelationsScore(StationaryScore):
             return None
 
         residuals = fit.regressions.residuals(scaled, self._gaps(points)).abs()
-        in_tail = ((residuals > TAIL_START) & (residuals <= 1.5 * PLAIN_START)).sum(0)
+        in_tail = ((residuals > TAIL_START) & (residuals <= TAIL_END)).sum(0)
         broken = (residuals > TAIL_START).sum(0)
         is_plain = (in_tail <= 1 + TAIL_SHARE * len(points)) & (broken <= TRIMMED * len(points))
         if not bool(is_plain.any()):
@@ -186,6 +187,7 @@ def _penalties(residuals: Tensor, heights: Tensor) -> Tensor:
 
 
 def _spread(scores: Tensor) -> float:
-    """Return what lifts the lowest score well above the usual ones, which the highest 5% may not be."""
+    """Return what lifts the lowest score above all but the very highest, unless those are wild."""
     ordered = scores.sort().values
-    return max(1.0, 2 * float(ordered[math.floor((1 - TRIMMED) * (len(scores) - 1))] - ordered[0]))
+    usual, rare = (float(ordered[math.floor(level * (len(scores) - 1))] - ordered[0]) for level in (0.95, 0.995))
+    return max(1.0, 2 * usual, min(1.25 * rare, 10 * usual))
