@@ -56,6 +56,8 @@ def test_against_quadrature_of_the_joint_density(density, column):
     assert law.mean.item() == pytest.approx(mean, rel=1e-4)
     assert law.variance.item() == pytest.approx(integrate.simpson(f * (GRID.numpy() - mean) ** 2, x=GRID), rel=1e-2)
     cdf = integrate.cumulative_simpson(f, x=GRID, initial=0)
+    if isinstance(density, AdaptiveDensity) and density.points[:, column].min() > 0:
+        cdf[density.points[:, column].min() / 2 > GRID] = 0  # that mass lies on the bound
     np.testing.assert_allclose(law.cdf(GRID[::20]), cdf[::20], atol=1e-4)
     assert stats.kstest(law.sample(5000), lambda x: np.interp(x, GRID, cdf)).pvalue > 1e-3
 

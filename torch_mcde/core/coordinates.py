@@ -25,7 +25,7 @@ class Coordinates:
         scale: ``(D,)``.
         rotation: ``(D, D)``, or empty for the identity.
         log_det: The log determinant of the affine part.
-        active: The coordinates in which the chain runs.
+        active: The coordinates in which the chain runs, in the order of its axes.
         flat: The other coordinates.
         bounds: The support, and the transform of its bounded columns.
         shrinkage: The share by which the covariance was moved toward the identity before it was whitened.
@@ -65,7 +65,7 @@ class Coordinates:
         z, log_factor = self._all_coordinates(x)
         if self.bounds is not None:
             log_factor = log_factor.where(self.bounds.contains(x).all(1), -math.inf)
-        if not self.flat:
+        if not self.flat and self.active == sorted(self.active):
             return z, log_factor
         log_normal = -(z[:, self.flat].square().sum(1) + len(self.flat) * math.log(2 * math.pi)) / 2
         return z[:, self.active], log_factor + log_normal

@@ -157,10 +157,10 @@ def _column_scales(sample: _Sample, kind: str, reflected: list[int], constant_wi
 
 
 def _weighted_median(x: Tensor, weights: Tensor) -> Tensor:
-    """Return each column's lower median. The sums run on the CPU, where ``cumsum`` is deterministic."""
+    """Return each column's lower median. The sums run in NumPy, whose ``cumsum`` is deterministic."""
     ordered, order = x.sort(0)
-    is_below = weights[order].cpu().cumsum(0) < 0.5 - 1e-9
-    return ordered.gather(0, is_below.sum(0, keepdim=True).to(x.device))[0]
+    n_below = (weights[order].cpu().numpy().cumsum(0) < 0.5 - 1e-9).sum(0, keepdims=True)
+    return ordered.gather(0, torch.as_tensor(n_below, device=x.device))[0]
 
 
 def _largest_deviations(deviations: Tensor) -> Tensor:

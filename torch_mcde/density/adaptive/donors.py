@@ -31,7 +31,7 @@ def draw_gaps(points: Tensor, weights: Tensor, seed: int) -> Tensor:
     gaps = x.isnan()
     is_known = ~gaps & (weights > 0)[:, None]
     for column in (~is_known.any(0)).nonzero()[:, 0].tolist():
-        raise ValueError(f"Column {column} of x has only gaps. Drop it.")
+        raise ValueError(f"Column {column} of x has only gaps (NaN). Drop it.")
 
     rng = np.random.default_rng(seed)
     holed = gaps.any(0).nonzero()[:, 0].tolist()
@@ -82,12 +82,12 @@ def _relatedness(ranks: Tensor, is_known: Tensor, column: int) -> Tensor:
 
 def _predictions(z: Tensor, donors: Tensor, column: int) -> Tensor:
     """Return what the other columns predict of this one, in standard errors."""
-    others = z[:, torch.arange(z.shape[1]) != column]
+    others = z[:, torch.arange(z.shape[1], device=z.device) != column]
     others = others - others[donors].mean(0)
     known = others[donors]
     target = z[donors, column] - z[donors, column].mean()
     ridge = _RIDGE * len(donors) + z.shape[1] ** 2 / len(donors)  # the second term is for few rows
-    slopes = torch.linalg.solve(known.T @ known + ridge * torch.eye(known.shape[1]), known.T @ target)
+    slopes = torch.linalg.solve(known.T @ known + ridge * known.new_ones(known.shape[1]).diag(), known.T @ target)
     error = (target - known @ slopes).square().mean().sqrt()
     return others @ slopes / error.clamp_min(1e-3)
 

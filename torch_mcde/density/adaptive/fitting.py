@@ -72,7 +72,9 @@ def fit_supports(mixture: Mixture, x: Tensor, weights: Tensor, copies: Tensor, s
     for column, own_draws in zip(x.cpu().double().T, draws.cpu().T, strict=True):
         is_known = ~column.isnan() & (weights.cpu() > 0)
         values, places = column[is_known].unique(return_inverse=True)
-        own_copies, totals = (places.bincount(part.cpu().double()[is_known]) for part in (copies, weights))
+        own_copies, totals = (
+            torch.zeros_like(values).index_add_(0, places, part.cpu().double()[is_known]) for part in (copies, weights)
+        )
         shares = totals / totals.sum()
         tally = Tally(*(part.numpy() for part in (values, own_copies, shares, are_common(own_copies, shares))))
         supports.append(fit_support(tally, own_draws.numpy()))

@@ -63,4 +63,4 @@ def _means_of_likeliest_kind(components: Components, ranges: _Ranges, supports: 
     zeros = means.new_zeros(components.n_rows, means.shape[1], int(kinds.max()) + 1)
     masses, likeliest = zeros.index_put(places, shares, accumulate=True).max(2, keepdim=True)
     sums = zeros.index_put(places, shares * means, accumulate=True).gather(2, likeliest)
-    return (sums / masses)[:, :, 0]
+    return (sums / masses)[:, :, 0].clamp(ranges.low, ranges.high)  # against rounding

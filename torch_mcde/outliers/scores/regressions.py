@@ -94,7 +94,7 @@ def regress(z: Tensor, columns: list[int], ridge: float = RIDGE, rounding: Tenso
     deviations, means = torch.std_mean(rows[:, varying], dim=0, correction=0)
     scaled = (rows[:, varying] - means) / deviations
 
-    rounding = torch.as_tensor(rounding).to(rows).expand(rows.shape[1])[varying]
+    rounding = torch.as_tensor(rounding, dtype=rows.dtype, device=rows.device).expand(rows.shape[1])[varying]
     precision = precision_matrix(scaled, ridge + (rounding / deviations).square())
     errors = precision.diagonal().rsqrt()
     is_tight = errors < TIGHT
