@@ -83,6 +83,13 @@ def test_column_order(name, has_a_sum):
     np.testing.assert_allclose(estimate(x[:, order], q[:, order]), estimate(x, q), rtol=1e-3, atol=noise_of_normalizer)
 
 
+def test_the_search_for_the_sharpness_ends_in_one_place_for_any_order_of_columns():
+    x = rng(0).normal(size=(150, 4)) @ rng(1).normal(size=(4, 4))
+    first, second = MCDEDensity().fit(x), MCDEDensity().fit(x[:, [2, 0, 3, 1]])
+    assert first.sharpness > 2
+    np.testing.assert_allclose([second.bandwidth, second.sharpness], [first.bandwidth, first.sharpness], rtol=1e-5)
+
+
 @pytest.mark.parametrize("name", DENSITIES)
 def test_counts_are_copies_and_a_zero_removes_a_row(name):
     x, q = table(60, 0), table(30, 1)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_mcde.core.chain import Chain
-from torch_mcde.inputs import MIN_ROWS, to_float64
+from torch_mcde.inputs import MIN_ROWS, sample_rows, to_float64
 from torch_mcde.outliers.base import CalibratedScorer, Ranking
 from torch_mcde.outliers.coreset import farthest_points_of_stream, sketch
 from torch_mcde.outliers.patch_file import PatchFile
@@ -230,7 +230,7 @@ def _gather(file: PatchFile, indices: Tensor) -> Tensor:
 
 
 def _bandwidth(points: Tensor) -> Tensor:
-    sample = to_float64(points[:: math.ceil(len(points) / _DISTANCE_SAMPLE)])
+    sample = to_float64(sample_rows(points, _DISTANCE_SAMPLE))
     distance = Reducer().median_distance(sample)
     if distance == 0:
         raise ValueError("The backbone gives all patches the same embedding, so no image can be told from another.")
