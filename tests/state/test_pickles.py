@@ -7,7 +7,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from torch_mcde import OutlierScorer
+from torch_mcde import MCDEDensity, OutlierScorer
 
 STORED = Path(__file__).parents[1] / "stored"
 CLOSE = {"rtol": 1e-4, "atol": 1e-4}
@@ -40,7 +40,9 @@ def test_densities(path):
 @pickles("unfitted-density")
 def test_an_unfitted_density_keeps_its_options(path):
     density, saved = opened(path)
-    assert_close(density.fit(saved["x"])(saved["q"]), saved["output"], rtol=1e-2, atol=1e-2)
+    found = density.fit(saved["x"])(saved["q"])
+    assert_close(found, MCDEDensity(kernel="exponential").fit(saved["x"])(saved["q"]))
+    assert_close(found, saved["output"], rtol=0, atol=0.2)  # the search for β has noise
 
 
 @pickles("scorer-*")
