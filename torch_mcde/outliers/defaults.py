@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_mcde.core.categories import Categories, varying_categories, with_binary_columns
+from torch_mcde.core.whitening import EXACT_WIDTH
 from torch_mcde.density import FittedDensity, MCDEDensity
 from torch_mcde.density.fitting import fit_density
 from torch_mcde.density.search.losses import Progress
@@ -106,4 +107,11 @@ class Defaults:
         return density.with_bandwidth(bandwidth)
 
     def _fit_like(self, template: MCDEDensity, weights: Tensor) -> FittedDensity:
-        return fit_density(self.x, weights, template.options, categories=self._table_categories, progress=self.progress)
+        return fit_density(
+            self.x,
+            weights,
+            template.options,
+            categories=self._table_categories,
+            progress=self.progress,
+            constant_width=EXACT_WIDTH,
+        )

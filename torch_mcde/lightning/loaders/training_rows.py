@@ -70,11 +70,12 @@ class TrainingRows:
         return keys
 
     def sample(self, among: Tensor) -> Tensor:
-        """Return the rows that the mask `among` picks or, if they are too many to hold, evenly spaced ones."""
+        """Return the rows that the mask `among` picks or, if they are too many to hold, a seeded choice of them."""
         places = among.nonzero().flatten()
         most_rows = max(_SAMPLE_VALUES // math.prod(self.format.row_shape), _MIN_SAMPLE_ROWS)
         is_sampled = torch.zeros_like(among)
-        is_sampled[places[:: math.ceil(len(places) / most_rows)]] = True
+        order = torch.randperm(len(places), generator=torch.Generator().manual_seed(0), device="cpu")
+        is_sampled[places[order[:most_rows]]] = True
 
         sample = []
         start = 0
