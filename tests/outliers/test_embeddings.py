@@ -197,3 +197,19 @@ def test_bad_labels_are_refused_and_change_nothing(labels, message):
     with pytest.raises(ValueError, match=message):
         scorer.fit(torch.randn(9, 2), classes=labels)
     assert_close(scorer.fitted_scores(), before)
+
+
+def test_the_nearest_class_is_the_only_one_that_has_weight():
+    x = torch.randn(60, 70)
+    x[0] += 5
+    scorer = OutlierScorer(method="neighbors").fit(x, classes=["odd"] + ["usual"] * 59)
+    assert scorer.explain(x[1])[0].nearest_class == "usual"
+
+
+def test_labels_keep_their_types_and_a_gap_among_texts_is_refused():
+    x = torch.randn(20, 3)
+    assert OutlierScorer().fit(x, classes=[1, "1"] * 10).class_names == [1, "1"]
+    for labels in (list(torch.arange(20) % 2), (torch.arange(20) % 2).bfloat16()):
+        assert OutlierScorer().fit(x, classes=labels).class_names == [0, 1]
+    with pytest.raises(ValueError, match="row 1 is nan"):
+        OutlierScorer().fit(x, classes=["a", float("nan")] * 10)

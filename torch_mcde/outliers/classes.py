@@ -35,10 +35,11 @@ _VALUES_AT_A_TIME = 2**22
 
 def read_classes(classes: Any, count: int) -> tuple[list[ClassName], Tensor]:
     """Return the distinct labels in rising order, and each of `count` rows' index among them."""
-    labels = np.asarray(classes.detach().cpu() if isinstance(classes, Tensor) else classes)
+    # As objects, or else NumPy makes texts of the numbers and the gaps in a list that has a text.
+    labels = np.asarray(classes.tolist() if isinstance(classes, Tensor) else classes, dtype=object)
     if labels.shape not in ((count,), (count, 1)):
         raise ValueError(f"classes must have one label for each of the {count:,} rows (got the shape {labels.shape}).")
-    cells = [cell.item() if isinstance(cell, np.generic) else cell for cell in labels.reshape(-1).tolist()]
+    cells = [cell.item() if isinstance(cell, np.generic | np.ndarray | Tensor) else cell for cell in labels.flat]
     for row, cell in enumerate(cells):
         if not isinstance(cell, int | str) and not (isinstance(cell, float) and cell.is_integer()):
             raise ValueError(f"A class must be a whole number or a text, but that of row {row} is {cell!r}.")

@@ -283,7 +283,10 @@ class OutlierScorer(CalibratedScorer):
 
     def _with_classes(self, explanations: list[Explanation], x: Tensor) -> list[Explanation]:
         names = self.class_names
-        nearest = [0] * len(x) if self._class_model is None else self._class_model.nearest(x).tolist()
+        if self._class_model is None:  # the rows that have weight are all of one class
+            nearest = [int(self.stored_classes[self.density.fitted_density().weighted_rows[0]])] * len(x)
+        else:
+            nearest = self._class_model.nearest(x).tolist()
         class_of_row = dict(zip(self.stored_rows.tolist(), self.stored_classes.tolist(), strict=True))
         return [
             ClassExplanation.of(why, names[index], [names[class_of_row[row]] for row in why.neighbors])
