@@ -15,7 +15,7 @@ from torch.testing import assert_close
 from torch.utils.data import DataLoader, TensorDataset
 
 from tests.lightning.runs import QUIET, trainer
-from torch_mcde import Guard
+from torch_mcde import Guard, OutlierScorer
 from torch_mcde.lightning import GuardCallback
 
 pytestmark = QUIET
@@ -131,3 +131,12 @@ def test_two_processes_fit_the_guard_of_one(tmp_path):
     subprocess.run([sys.executable, "run.py"], cwd=tmp_path, env=environment, check=True, timeout=300)
     module = Classifier.load_from_checkpoint(tmp_path / "model.ckpt", weights_only=True)
     assert_alike(GuardCallback.load_guard(tmp_path / "model.ckpt", module), by_hand(module))
+
+
+def test_a_later_fit_leaves_the_earlier_guard_alone():
+    callback = GuardCallback("net.2", scorer=OutlierScorer(method="neighbors", novelty=True), alarm_rate=0.05)
+    module = Classifier()
+    trainer(callbacks=[callback], max_epochs=1).fit(module, Data())
+    earlier = callback.guard
+    trainer(callbacks=[callback], max_epochs=1).fit(Classifier(), Data())
+    assert_alike(earlier, by_hand(module))

@@ -194,3 +194,22 @@ def test_failures_name_their_cause():
         Guard(Text(), "embedding", side="input").embed(torch.ones(2, 3, dtype=torch.int64))
     with pytest.raises(ValueError, match="a batch has the keys"):
         Guard(cnn(), "3").fit([{"left": NEW, "right": NEW}])
+
+
+class Wrapper(Text):
+    def forward(self, input_ids, **options):
+        return super().forward(input_ids, **options)
+
+
+class OfTokens(Text):
+    def forward(self, tokens):
+        return super().forward(**tokens)
+
+
+def test_a_mask_counts_that_the_model_has_no_name_for():
+    ids, mask = torch.randint(20, (7, 5)), (torch.arange(5) < 3).long().expand(7, 5)
+    tokens = {"input_ids": ids, "attention_mask": mask}
+    guard = Guard(Wrapper(), "mix")
+    assert_close(guard.embed_batches([tokens | {"index": torch.arange(7)}]).rows, guard.embed(ids[:, :3]))
+    guard = Guard(OfTokens(), "mix")
+    assert_close(guard.embed(tokens=tokens), guard.embed({"input_ids": ids[:, :3]}))

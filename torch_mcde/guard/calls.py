@@ -11,6 +11,7 @@ from torch import Tensor, nn
 _CLASS_KEYS = ("label", "labels", "class", "classes", "target", "targets", "y")  # the first that a batch has counts
 _TOKEN_MASKS = ("attention_mask",)  # 0 for padding
 _PADDING_MASKS = ("src_key_padding_mask", "key_padding_mask", "padding_mask")  # True, or -inf, for padding
+_MASKS = (*_TOKEN_MASKS, *_PADDING_MASKS)
 
 
 class Call(NamedTuple):
@@ -31,11 +32,12 @@ class Call(NamedTuple):
 
         entries = {key: value for key, value in batch.items() if key not in _CLASS_KEYS}
         named = {key: value for key, value in entries.items() if key in _parameters(model)}
-        if named:
-            return Call((), named)
         tensors = {key: value for key, value in entries.items() if isinstance(value, Tensor)}
         if any(parameter.kind is parameter.VAR_KEYWORD for parameter in _parameters(model).values()):
-            return Call((), tensors)
+            masks = {key: value for key, value in tensors.items() if key in _MASKS}
+            return Call((), named | masks if named else tensors)
+        if named:
+            return Call((), named)
         if list(_parameters(model))[:1] == ["batch"]:
             return Call((batch,), {})
         wide = [value for value in tensors.values() if value.ndim > 1]
@@ -57,9 +59,9 @@ class Call(NamedTuple):
     def token_mask(self, model: nn.Module) -> Tensor | None:
         """Return `(N, T)`, False for padding, if the call has such a mask under one of its usual names."""
         arguments = dict(zip(_parameters(model), self.args, strict=False)) | self.kwargs
-        for mapping in [value for value in self.args if isinstance(value, Mapping)]:
+        for mapping in [value for value in (*self.args, *self.kwargs.values()) if isinstance(value, Mapping)]:
             arguments |= mapping
-        for name in (*_TOKEN_MASKS, *_PADDING_MASKS):
+        for name in _MASKS:
             mask = arguments.get(name)
             if isinstance(mask, Tensor):
                 return mask != 0 if name in _TOKEN_MASKS else mask == 0
@@ -92,7 +94,7 @@ def _input_items(batch: Sequence[Any], model: nn.Module) -> int:
     count = 1
     for parameter, item in zip(list(_parameters(model).values())[1:], batch[1:], strict=False):
         is_positional = parameter.kind in (parameter.POSITIONAL_ONLY, parameter.POSITIONAL_OR_KEYWORD)
-        is_mask = parameter.name in (*_TOKEN_MASKS, *_PADDING_MASKS) and isinstance(item, Tensor) and item.ndim > 1
+        is_mask = parameter.name in _MASKS and isinstance(item, Tensor) and item.ndim > 1
         if not is_positional or not (is_mask or parameter.default is parameter.empty):
             break
         count += 1

@@ -1,6 +1,7 @@
 """A callback that fits a `Guard` for any LightningModule, and keeps it in the checkpoint."""
 
 import contextlib
+import copy
 import itertools
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -39,7 +40,7 @@ class GuardCallback(Callback):
         side: See `Guard`.
         pooling: See `Guard`.
         feature_dim: See `Guard`.
-        scorer: See `Guard`.
+        scorer: See `Guard`. Each guard fits a copy of it.
         alarm_rate: See `Guard`.
         use_classes: See `Guard.fit`.
         calibrate: Calibrate on the first validation loader, if there is one. Its inputs must be normal.
@@ -134,7 +135,7 @@ class GuardCallback(Callback):
         is_current = self.guard is not None and self.guard.has_fitted_weights()  # an average may have been swapped in
         if trainer.strategy.reduce_boolean_decision(is_current):
             return
-        guard = _new_guard(pl_module, self.layer, **self._options)
+        guard = _new_guard(pl_module, self.layer, **copy.deepcopy(self._options))  # an earlier guard keeps its scorer
         if trainer.world_size > 1:
             broadcast_weights(pl_module)
         with isolate_rng(), torch.inference_mode(False), full_precision(pl_module.device):
