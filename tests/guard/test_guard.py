@@ -213,3 +213,15 @@ def test_a_mask_counts_that_the_model_has_no_name_for():
     assert_close(guard.embed_batches([tokens | {"index": torch.arange(7)}]).rows, guard.embed(ids[:, :3]))
     guard = Guard(OfTokens(), "mix")
     assert_close(guard.embed(tokens=tokens), guard.embed({"input_ids": ids[:, :3]}))
+
+
+def test_the_features_go_to_the_scorer_if_the_model_is_on_another_device(guard, monkeypatch):
+    guard.scorer.to("meta")
+    devices = []
+    for name in ("score", "explain", "calibrate"):
+        monkeypatch.setattr(guard.scorer, name, lambda rows: devices.append(rows.device.type) or {})
+    guard(NEW)
+    guard.score(NEW)
+    guard.explain(NEW)
+    guard.calibrate([NEW])
+    assert devices == ["meta"] * 4

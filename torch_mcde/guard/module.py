@@ -128,7 +128,7 @@ class Guard(Stored):
             The guard.
         """
         self._check_fitted()
-        self.scorer.calibrate(self.embed_batches(loader).rows.to(self._device))
+        self.scorer.calibrate(self.embed_batches(loader).rows.to(self._scorer_device))
         return self
 
     @property
@@ -146,13 +146,13 @@ class Guard(Stored):
         """
         self._check_fitted()
         output, rows = self._run(Call(args, kwargs))
-        return {"output": output, **self.scorer.score(rows)}
+        return {"output": output, **self.scorer.score(rows.to(self._scorer_device))}
 
     @inputs.without_gradients
     def score(self, *args: Any, **kwargs: Any) -> Scores:
         """Return the same without the model's output."""
         self._check_fitted()
-        return self.scorer.score(self.embed(*args, **kwargs))
+        return self.scorer.score(self.embed(*args, **kwargs).to(self._scorer_device))
 
     @inputs.without_gradients
     def embed(self, *args: Any, **kwargs: Any) -> Tensor:
@@ -162,7 +162,7 @@ class Guard(Stored):
     def explain(self, *args: Any, **kwargs: Any) -> list[Explanation]:
         """Call the model, and name for each input the nearest fitted inputs and, with classes, the nearest class."""
         self._check_fitted()
-        return self.scorer.explain(self.embed(*args, **kwargs))
+        return self.scorer.explain(self.embed(*args, **kwargs).to(self._scorer_device))
 
     @property
     def alarm_rate(self) -> float:
@@ -227,6 +227,11 @@ class Guard(Stored):
     @property
     def _device(self) -> torch.device:
         return next(self._model_tensors(), self.weight_sample).device
+
+    @property
+    def _scorer_device(self) -> torch.device:
+        """The model may move without its guard, as when a Trainer takes it to a GPU and back."""
+        return self.scorer.row_scores.device
 
     def _run(self, call: Call) -> tuple[Any, Tensor]:
         if self.is_fitted and not inputs.is_exporting():

@@ -104,7 +104,7 @@ class GuardCallback(Callback):
             )
         if layer is None and len(saved) == 1:
             [layer] = saved
-        if layer not in saved:
+        if layer is None or layer not in saved:
             raise ValueError(f"{checkpoint} holds the guards of the layers {list(saved)}. Give one of them as layer.")
         return _with_state(_new_guard(module, layer), saved[layer])
 
