@@ -26,7 +26,12 @@ class Call(NamedTuple):
         if isinstance(batch, tuple | list) and batch:
             if isinstance(batch[0], Mapping):
                 return Call.of_batch(batch[0], model)
-            return Call(tuple(batch[: _input_items(batch, model)]), {})
+            count = _input_items(batch, model)
+            has_spare_mask = count == 1 and len(batch) > 1 and _is_mask_of(batch[1], batch[0])
+            takes_mask = has_spare_mask and _TOKEN_MASKS[0] in _parameters(
+                model
+            )  # as GPT-2 does, after other arguments
+            return Call(tuple(batch[:count]), {_TOKEN_MASKS[0]: batch[1]} if takes_mask else {})
         if not isinstance(batch, Mapping):
             return Call((torch.as_tensor(batch) if isinstance(batch, np.ndarray) else batch,), {})
 
@@ -70,11 +75,15 @@ class Call(NamedTuple):
 
 def classes_of(batch: Any, model: nn.Module, count: int) -> list[Any] | None:
     """Return the labels of a batch, if it has a whole number or a text for each of its inputs."""
+    candidates = [batch] if isinstance(batch, Mapping) else []
     if isinstance(batch, tuple | list) and batch:
-        inputs = 1 if isinstance(batch[0], Mapping) else _input_items(batch, model)
-        labels = batch[inputs] if len(batch) > inputs else batch[0] if isinstance(batch[0], Mapping) else None
-    else:
-        labels = batch if isinstance(batch, Mapping) else None
+        first_is_mapping = isinstance(batch[0], Mapping)
+        candidates = [*batch[1:], batch[0]] if first_is_mapping else list(batch[_input_items(batch, model) :])
+    found = (_as_labels(candidate, count) for candidate in candidates)
+    return next((labels for labels in found if labels is not None), None)
+
+
+def _as_labels(labels: Any, count: int) -> list[Any] | None:
     if isinstance(labels, Mapping):
         labels = next((labels[key] for key in _CLASS_KEYS if key in labels), None)
 
@@ -83,6 +92,12 @@ def classes_of(batch: Any, model: nn.Module, count: int) -> list[Any] | None:
     if not isinstance(labels, tuple | list) or len(labels) != count:
         return None
     return list(labels) if all(isinstance(label, int | str) for label in labels) else None
+
+
+def _is_mask_of(item: Any, ids: Any) -> bool:
+    if not isinstance(item, Tensor) or not isinstance(ids, Tensor) or ids.ndim != 2 or item.shape != ids.shape:
+        return False
+    return bool(((item == 0) | (item == 1)).all())
 
 
 def _parameters(model: nn.Module) -> Mapping[str, inspect.Parameter]:

@@ -15,6 +15,11 @@ from torch_mcde.guard.calls import Call
 PoolingName = Literal["mean", "first", "last"]
 SideName = Literal["output", "input"]
 
+_SEQUENCE_LAYERS = (
+    *(nn.RNNBase, nn.MultiheadAttention, nn.Transformer),
+    *(nn.TransformerEncoder, nn.TransformerEncoderLayer, nn.TransformerDecoder, nn.TransformerDecoderLayer),
+)
+
 
 def find_layer(model: nn.Module, name: str) -> nn.Module:
     """Return the submodule of this name, or refuse it with the names that are most like it."""
@@ -35,6 +40,7 @@ class Tap:
     side: SideName
     pooling: PoolingName
     feature_dim: int | None
+    batch_dim: int | None
 
     def run(self, call: Call) -> tuple[Any, Tensor]:
         """Return the model's output in eval mode, and the `(N, D)` pooled features."""
@@ -72,10 +78,10 @@ class Tap:
         x = x.to(torch.promote_types(x.dtype, torch.float32), copy=x.ndim <= 2)
         if x.ndim == 3 and self._has_tokens_first():
             x = x.transpose(0, 1)
-        elif call.input_count() not in (None, x.shape[0]) and not self._has_tokens_first():
+        elif self.batch_dim is None and call.input_count() not in (None, x.shape[0]):
             raise ValueError(
                 f"The layer {self.layer!r} has the shape {tuple(x.shape)} for {call.input_count()} inputs. Choose one "
-                "whose first dimension is the batch."
+                "whose first dimension is the batch, or give batch_dim."
             )
         if x.ndim <= 2:
             return x if x.ndim == 2 else x[:, None]
@@ -118,5 +124,18 @@ class Tap:
 
     def _has_tokens_first(self) -> bool:
         """Torch's own transformers and recurrent layers put the tokens before the batch, unless told otherwise."""
+        if self.batch_dim is not None:
+            return self.batch_dim == 1
         layer = find_layer(self.model, self.layer)
-        return any(getattr(module, "batch_first", True) is False for module in layer.modules())
+        if not _is_not_batch_first(self.model):
+            return False
+        if isinstance(layer, _SEQUENCE_LAYERS):
+            return _is_not_batch_first(layer)
+        raise ValueError(
+            f"The model has a part with batch_first=False, so it is not clear where the layer {self.layer!r} has its "
+            "batch. Give batch_dim=0 for (batch, tokens, features), or batch_dim=1."
+        )
+
+
+def _is_not_batch_first(module: nn.Module) -> bool:
+    return any(getattr(part, "batch_first", True) is False for part in module.modules())

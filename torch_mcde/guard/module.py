@@ -47,6 +47,7 @@ class Guard(Stored):
         pooling: How tokens, or the places of a feature map, become one row: by their `"mean"`, or the `"first"` or
             `"last"` of them. Padding does not count if the call has an `attention_mask` or a `src_key_padding_mask`.
         feature_dim: The dimension of the features. The default is 1 for feature maps and -1 for tokens.
+        batch_dim: 1 if the layer has its tokens before the batch, and else 0. The default asks the layer.
         scorer: Scores the pooled features. The default takes them for embeddings of normal inputs.
         alarm_rate: The share of normal inputs to flag. It sets the scorer's, which by default is 0.01.
 
@@ -63,10 +64,11 @@ class Guard(Stored):
         (torch.Size([2, 3]), tensor([False,  True]))
     """
 
-    _saved = ("layer", "side", "pooling", "feature_dim")
+    _saved = ("layer", "side", "pooling", "feature_dim", "batch_dim")
     _derived = ("_checked_marks",)
     _keeps_float32 = False  # the model may run in half precision; the scorer sees to itself
 
+    input_places: Tensor  # of the scorer's rows, among the loader's inputs
     weight_sample: Tensor  # of the model, at the fit
     _checked_marks: list[Any] | None  # of the model's tensors, when they were last compared with that
 
@@ -78,10 +80,13 @@ class Guard(Stored):
         side: SideName = "output",
         pooling: PoolingName = "mean",
         feature_dim: int | None = None,
+        batch_dim: int | None = None,
         scorer: OutlierScorer | None = None,
         alarm_rate: float | None = None,
     ) -> None:
         super().__init__()
+        if batch_dim not in (None, 0, 1):
+            raise ValueError(f"batch_dim must be 0, 1 or None (got {batch_dim!r}).")
         inputs.check_choice("side", side, get_args(SideName))
         inputs.check_choice("pooling", pooling, get_args(PoolingName))
         model = torch_compat.uncompiled(model)  # type: ignore[assignment]
@@ -93,11 +98,13 @@ class Guard(Stored):
         self.side = side
         self.pooling = pooling
         self.feature_dim = feature_dim
+        self.batch_dim = batch_dim
         if scorer is None:
             scorer = OutlierScorer(method="neighbors", novelty=True).requires_grad_(False)
         self.scorer = scorer
         if alarm_rate is not None:
             self.alarm_rate = alarm_rate
+        self.register_buffer("input_places", torch.empty(0, dtype=torch.int64))
         self.register_buffer("weight_sample", torch.empty(0))
 
     # Fitting
@@ -162,7 +169,10 @@ class Guard(Stored):
     def explain(self, *args: Any, **kwargs: Any) -> list[Explanation]:
         """Call the model, and name for each input the nearest fitted inputs and, with classes, the nearest class."""
         self._check_fitted()
-        return self.scorer.explain(self.embed(*args, **kwargs).to(self._scorer_device))
+        explanations = self.scorer.explain(self.embed(*args, **kwargs).to(self._scorer_device))
+        for why in explanations:
+            why.neighbors[:] = self.input_places[why.neighbors].tolist()
+        return explanations
 
     @property
     def alarm_rate(self) -> float:
@@ -203,13 +213,17 @@ class Guard(Stored):
 
     def fit_embedded(self, embedded: Embedded, use_classes: bool | None = None) -> Self:
         """Do the second half of `fit`."""
-        rows, labels = embedded
+        # A sampler's repeats would vouch for each other, and so lower the threshold.
+        groups = inputs.group_rows(embedded.rows)
+        places = inputs.distinct_rows(groups, eligible=torch.ones_like(groups, dtype=torch.bool)).sort().values
+        rows = embedded.rows[places]
+        labels = None if embedded.labels is None else [embedded.labels[place] for place in places.tolist()]
         if use_classes and labels is None:
             raise ValueError("use_classes=True needs a whole number or a text for each input, after it in a batch.")
         if use_classes is None:
             use_classes = labels is not None and 2 * len(set(labels)) <= len(labels)  # and not ids
         self.scorer.to(self._device).fit(rows.to(self._device), classes=labels if use_classes else None)
-        self._assign(weight_sample=self._sample_weights())
+        self._assign(weight_sample=self._sample_weights(), input_places=places.to(self.input_places.device))
         self._checked_marks = None
         return self
 
@@ -222,7 +236,7 @@ class Guard(Stored):
 
     @property
     def _tap(self) -> Tap:
-        return Tap(self.model, self.layer, self.side, self.pooling, self.feature_dim)
+        return Tap(self.model, self.layer, self.side, self.pooling, self.feature_dim, self.batch_dim)
 
     @property
     def _device(self) -> torch.device:

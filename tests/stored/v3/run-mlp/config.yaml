@@ -1,0 +1,77 @@
+# lightning.pytorch==2.6.6
+seed_everything: 0
+trainer:
+  accelerator: cpu
+  strategy: auto
+  devices: 1
+  num_nodes: 1
+  precision: null
+  logger: null
+  callbacks: null
+  fast_dev_run: false
+  max_epochs: 100
+  min_epochs: null
+  max_steps: -1
+  min_steps: null
+  max_time: null
+  limit_train_batches: null
+  limit_val_batches: null
+  limit_test_batches: null
+  limit_predict_batches: null
+  overfit_batches: 0.0
+  val_check_interval: null
+  check_val_every_n_epoch: 100
+  num_sanity_val_steps: null
+  log_every_n_steps: null
+  enable_checkpointing: false
+  enable_progress_bar: null
+  enable_model_summary: false
+  accumulate_grad_batches: 1
+  gradient_clip_val: null
+  gradient_clip_algorithm: null
+  deterministic: null
+  benchmark: null
+  inference_mode: true
+  use_distributed_sampler: true
+  profiler: null
+  detect_anomaly: false
+  barebones: false
+  plugins: null
+  sync_batchnorm: false
+  reload_dataloaders_every_n_epochs: 0
+  default_root_dir: run-mlp
+  enable_autolog_hparams: true
+  model_registry: null
+model:
+  encoder: mlp
+  latent_dim: 32
+  scorer:
+    class_path: torch_mcde.OutlierScorer
+    init_args:
+      density: null
+      method: auto
+      k: null
+      novelty: false
+      alarm_rate: 0.01
+      geometry: auto
+      max_points: 50000
+      selection: random
+  signal: combined
+  alarm_rate: 0.1
+  holdout: 0.25
+  nll_weight: 0.0
+  learning_rate: 0.003
+  input_key: null
+  backbone: null
+  resolution: null
+  max_patches: auto
+data:
+  class_path: torch_mcde.lightning.TableDataModule
+  init_args:
+    path: rows.csv
+    test_path: null
+    label: null
+    options: null
+    batch_size: 64
+optimizer: null
+lr_scheduler: null
