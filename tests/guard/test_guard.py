@@ -225,3 +225,33 @@ def test_the_features_go_to_the_scorer_if_the_model_is_on_another_device(guard, 
     guard.explain(NEW)
     guard.calibrate([NEW])
     assert devices == ["meta"] * 4
+
+
+def test_a_samplers_repeats_count_once_and_neighbours_keep_their_places():
+    model = cnn()
+    plain = Guard(model, "3", alarm_rate=0.05).fit([IMAGES])
+    repeated = torch.cat([IMAGES, IMAGES.flip(0)])
+    twice = Guard(model, "3", alarm_rate=0.05).fit([repeated])
+    assert_close(twice.threshold, plain.threshold, rtol=0.02, atol=0)
+    [why], [wanted] = twice.explain(NEW[:1]), plain.explain(NEW[:1])
+    assert_close(repeated[why.neighbors], IMAGES[wanted.neighbors])
+
+
+def test_where_the_batch_may_be_second_it_must_be_said():
+    model, x = nn.TransformerEncoderLayer(8, 2, 16).eval(), torch.randn(5, 7, 8)
+    with pytest.raises(ValueError, match="batch_dim"):
+        Guard(model, "norm2").embed(x)
+    assert_close(Guard(model, "norm2", batch_dim=1).embed(x), model(x).mean(0))
+
+
+def test_a_tuples_mask_finds_a_later_argument_and_its_classes_come_after_it():
+    class Decoder(Text):
+        def forward(self, input_ids, cache=None, attention_mask=None):
+            assert cache is None
+            return super().forward(input_ids)
+
+    model, ids, y = Decoder(), torch.randint(20, (60, 5)), torch.arange(60) % 2
+    mask = (torch.arange(5) < torch.randint(3, 6, (60, 1))).long()
+    by_tuple = Guard(model, "mix").fit([(ids, mask, torch.zeros_like(ids), y)])
+    by_name = Guard(model, "mix").fit([{"input_ids": ids, "attention_mask": mask, "y": y}])
+    assert_close(by_tuple.scorer.fitted_scores(), by_name.scorer.fitted_scores())

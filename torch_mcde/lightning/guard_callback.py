@@ -40,6 +40,7 @@ class GuardCallback(Callback):
         side: See `Guard`.
         pooling: See `Guard`.
         feature_dim: See `Guard`.
+        batch_dim: See `Guard`.
         scorer: See `Guard`. Each guard fits a copy of it.
         alarm_rate: See `Guard`.
         use_classes: See `Guard.fit`.
@@ -63,6 +64,7 @@ class GuardCallback(Callback):
         side: SideName = "output",
         pooling: PoolingName = "mean",
         feature_dim: int | None = None,
+        batch_dim: int | None = None,
         scorer: OutlierScorer | None = None,
         alarm_rate: float | None = None,
         use_classes: bool | None = None,
@@ -80,6 +82,7 @@ class GuardCallback(Callback):
             "side": side,
             "pooling": pooling,
             "feature_dim": feature_dim,
+            "batch_dim": batch_dim,
             "scorer": scorer,
             "alarm_rate": alarm_rate,
         }

@@ -17,7 +17,6 @@ _MARK_CANDIDATES = 1000  # the most cells with a point or a comma that are asked
 
 _COMMON_GAPS = ["", "NA", "NULL"]  # these stay on Arrow's path; other spellings take Python's
 _TRIAL_CELLS = 100
-_SIZE_SAMPLE = 1000
 _PLAIN_NUMBER = r"^-?\d+(\.\d+)?(e[-+]?\d+)?$"
 
 
@@ -96,13 +95,12 @@ def parse_numbers(column: pa.ChunkedArray, decimal: str, unit: str = "") -> Pars
 
 
 def typical_size(values: np.ndarray) -> float:
-    """Return about the median magnitude of the values that are neither zero nor NaN, or 0 if there are none."""
+    """Return the median magnitude of the values that are neither zero nor NaN, or 0 if there are none."""
     sizes = np.abs(values)
     sizes = sizes[sizes > 0]
     if len(sizes) == 0:
         return 0.0
-    step = max(1, len(sizes) // _SIZE_SAMPLE)
-    return float(np.median(sizes[::step]))
+    return float(np.median(sizes))
 
 
 def _has_percent_sign(column: pa.ChunkedArray) -> np.ndarray:

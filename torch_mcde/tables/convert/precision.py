@@ -7,7 +7,6 @@ from torch_mcde.tables.schema import Precision, TableSchema
 _HUGE = 1e15  # beyond this, sums of squares come close to float32's largest number
 _WHOLE_NUMBER_ERROR = 0.5
 _TOLERATED_ERROR = 1e-5  # as a share of a feature's spread
-_QUARTILE_SAMPLE = 1000
 
 
 def choose_precision(features: list[np.ndarray]) -> Precision:
@@ -47,6 +46,5 @@ def _needs_float64(values: np.ndarray) -> bool:
 
 def _spread(values: np.ndarray) -> float:
     """Return the interquartile range, or else the range. A constant has no differences to blur, and gives infinity."""
-    step = max(1, len(values) // _QUARTILE_SAMPLE)
-    lower, upper = np.quantile(values[::step], [0.25, 0.75])
+    lower, upper = np.quantile(values, [0.25, 0.75])
     return (upper - lower) or np.ptp(values) or np.inf
