@@ -33,7 +33,7 @@ def shrunk_precision(deviations, share, count):
 
 def neighbors_scores(x, q):
     x, q = x.double().numpy(), q.double().numpy()
-    root = np.linalg.cholesky(shrunk_precision(x - x.mean(0), 0.85, len(x) - 1))
+    root = np.linalg.cholesky(shrunk_precision(x - x.mean(0), 0.9, len(x) - 1))
     x, q = x @ root, q @ root
     spacings = np.sort(cdist(x, x, "sqeuclidean"), 1)[:, 1:11].mean(1)
     spacings += np.quantile(spacings, 0.9, method="lower")

@@ -12,7 +12,7 @@ from torch_mcde.reductions import Reducer
 FLAT_WIDTH = 1e-3  # of the density across a direction without spread, relative to the columns' spread
 EXACT_WIDTH = 1e-12  # of a constant column for an anomaly score: in whatever unit, any other value is far out
 SHRINKAGE = 0.3  # the share by which a covariance that few rows estimate is moved toward the identity
-EMBEDDING_SHRINKAGE = 0.85  # a stronger whitening would shrink the very directions that tell classes apart
+EMBEDDING_SHRINKAGE = 0.9  # a stronger whitening would shrink the very directions that tell classes apart
 
 _LOCAL_ROWS = 4096  # at most, in the search for a local whitening
 _LOCAL_STEPS = 7
