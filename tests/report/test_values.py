@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from torch_mcde.report.histogram import histogram_limit
 from torch_mcde.report.html import listing
 from torch_mcde.report.reasons import expected_value, own_value
 from torch_mcde.tables import read_table
@@ -59,3 +60,9 @@ def test_only_the_longest_texts_are_cut_to_keep_the_page_small(monkeypatch):
     assert listing._longest_affordable([10, 500, 20, 40]) == 35
     assert listing._longest_affordable([10, 70, 20]) >= 70
     assert listing._cell("abcdefghij", 5) == "ab…ij"
+
+
+@pytest.mark.parametrize("changed", [5, 20, 80])
+def test_many_changes_in_a_constant_column_do_not_squeeze_the_histogram(changed):
+    scores = np.r_[np.linspace(3, 7, 100 - changed), np.full(changed, 5e23)]
+    assert 7 < histogram_limit(scores, threshold=7.0) < 30

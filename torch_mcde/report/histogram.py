@@ -9,6 +9,7 @@ MANY_ROWS = 200  # above this, counts get a log scale and markers shrink
 
 _BULK_SHARE = 0.98  # of the scores, which the histogram always shows in their own bars
 _TAIL_LENGTH = 3  # how far it goes on beyond those and the threshold, in multiples of their range
+_WILD = 1000  # times the range up to the threshold; a score that far beyond it is no part of the bulk
 _NARROWEST_RANGE = 1e-6  # as a share of the scores' size; a narrower one cannot be cut into bars
 
 
@@ -24,8 +25,10 @@ def histogram_edges(shown: np.ndarray) -> np.ndarray:
 def histogram_limit(scores: np.ndarray, threshold: float | None) -> float:
     """Return the score at which the histogram ends, so that one wild score does not squeeze the rest."""
     rising = np.sort(scores)
-    median = rising[len(scores) // 2]
-    bulk_end = rising[int(_BULK_SHARE * (len(scores) - 1))]
+    if threshold is not None and threshold > rising[0]:
+        rising = rising[rising <= threshold + _WILD * (threshold - rising[0])]
+    median = rising[len(rising) // 2]
+    bulk_end = rising[int(_BULK_SHARE * (len(rising) - 1))]
     if threshold is not None:
         bulk_end = max(bulk_end, threshold)
     if bulk_end <= median:  # the scores are mostly equal, so only the wild ones have a range
