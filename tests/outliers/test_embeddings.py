@@ -215,3 +215,19 @@ def test_labels_keep_their_types_and_a_gap_among_texts_is_refused():
         assert OutlierScorer().fit(x, classes=labels).class_names == [0, 1]
     with pytest.raises(ValueError, match="row 1 is nan"):
         OutlierScorer().fit(x, classes=["a", float("nan")] * 10)
+
+
+def test_a_text_that_never_changes_leaves_the_lengths_damped():
+    x, _ = classes_of([120, 120], dim=128)
+    lengths = (0.4 * torch.randn(len(x), 1, generator=torch.Generator().manual_seed(1))).exp()
+    frame = pd.DataFrame((x * lengths).numpy()).add_prefix("c")
+    with_text = frame.assign(state="ok")
+    plain = OutlierScorer(novelty=True).fit(frame[:200])
+    scorer = OutlierScorer(novelty=True).fit(with_text[:200])
+
+    assert plain.scales_rows
+    assert_close(scorer(with_text[200:]), plain(frame[200:]), rtol=0.01, atol=0.01)
+    assert (scorer(frame[200:].assign(state="crashed")) > scorer(with_text[200:])).all()
+    assert scorer.expected_rows(with_text[200:])[:, -1].tolist() == pytest.approx([1.0] * 40)
+    exported = torch.export.export(scorer, (scorer.density.points[:5],)).module()
+    assert_close(exported(scorer.density.points[5:10]), scorer(scorer.density.points[5:10]))

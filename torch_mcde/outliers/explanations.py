@@ -103,7 +103,7 @@ def explain(
         normal: Those points.
         x: The rows to explain.
         broken: The relations that they break.
-        lengths: ``(M, 1)``: what the rows were divided by. What is expected of them is scaled back by it.
+        lengths: ``(M, 1)`` or ``(M, D)``: what the rows were divided by. What is expected is scaled back by it.
         columns: The columns as the user knows them.
         named_columns: How many columns to name for each row.
         neighbors: How many neighbours to name.

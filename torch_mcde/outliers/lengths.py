@@ -5,6 +5,7 @@ rows the length may be the only sign of an anomaly. So lengths are not dropped, 
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -20,6 +21,7 @@ class LengthScaling(NamedTuple):
     """Divides a row by `(its length / typical) ** power`. A power of 0 leaves it, and one of 1 drops its length.
 
     Beyond `reach` times the typical length, or below it by that factor, the rest of a length counts in full.
+    The `spared` columns, such as those of categories, are no part of a length, and are not divided.
     """
 
     power: float
@@ -27,27 +29,28 @@ class LengthScaling(NamedTuple):
     reach: float | None
 
     @staticmethod
-    def damping(x: Tensor) -> "LengthScaling":
+    def damping(x: Tensor, spared: Sequence[int]) -> "LengthScaling":
         """Return a scaling that leaves of the lengths only the share of their variance that Gaussian noise has too."""
-        log_lengths = _lengths(x).log()
+        log_lengths = _lengths(x, spared).log()
         log_typical = lower_median(log_lengths)
         spread = _MAD_TO_DEVIATION * float(lower_median((log_lengths - log_typical).abs()))
-        spread_of_noise = 1 / math.sqrt(2 * x.shape[1])
+        spread_of_noise = 1 / math.sqrt(2 * (x.shape[1] - len(spared)))
         if not spread_of_noise < spread < math.inf:  # also where half of the rows are zero
             return UNSCALED
         power = 1 - (spread_of_noise / spread) ** 2
         return LengthScaling(power, float(log_typical.exp()), reach=math.exp(min(USUAL_DEVIATIONS * spread, 50)))
 
-    def __call__(self, x: Tensor) -> Tensor:
-        return x if self.power == 0 else (x / self.divisors(x)).to(x.dtype)
+    def __call__(self, x: Tensor, spared: Sequence[int]) -> Tensor:
+        return x if self.power == 0 else (x / self.divisors(x, spared)).to(x.dtype)
 
-    def divisors(self, x: Tensor) -> Tensor:
-        """Return the `(M, 1)` numbers that `(M, D)` rows are divided by."""
+    def divisors(self, x: Tensor, spared: Sequence[int]) -> Tensor:
+        """Return the numbers that `(M, D)` rows are divided by: `(M, 1)`, or `(M, D)` if columns are spared."""
         if self.power == 0:
             return torch.ones_like(x[:, :1])
-        lengths = _lengths(x)
+        lengths = _lengths(x, spared)
         if self.reach is not None:
-            return (lengths / self.typical).clamp(1 / self.reach, self.reach) ** self.power
+            divisors = (lengths / self.typical).clamp(1 / self.reach, self.reach) ** self.power
+            return _filled(divisors.expand_as(x), spared, 1.0) if spared else divisors
         if values_are_readable() and not bool(lengths.all()):
             raise ValueError(f'Row {int(lengths.argmin())} is zero, so it has no direction for geometry="cosine".')
         return lengths
@@ -57,5 +60,11 @@ UNSCALED = LengthScaling(power=0.0, typical=1.0, reach=None)
 UNIT_LENGTH = LengthScaling(power=1.0, typical=1.0, reach=None)
 
 
-def _lengths(x: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(to_float64(x), dim=1, keepdim=True)
+def _lengths(x: Tensor, spared: Sequence[int]) -> Tensor:
+    counted = _filled(x, spared, 0.0) if spared else x
+    return torch.linalg.vector_norm(to_float64(counted), dim=1, keepdim=True)
+
+
+def _filled(x: Tensor, columns: Sequence[int], value: float) -> Tensor:
+    is_filled = torch.tensor([column in columns for column in range(x.shape[1])], device=x.device)
+    return x.masked_fill(is_filled, value)
