@@ -34,7 +34,13 @@ def shrunk_precision(deviations, share, count):
 def neighbors_scores(x, q):
     x, q = x.double().numpy(), q.double().numpy()
     root = np.linalg.cholesky(shrunk_precision(x - x.mean(0), 0.9, len(x) - 1))
-    x, q = x @ root, q @ root
+    x, q = (x - x.mean(0)) @ root, (q - x.mean(0)) @ root
+    ridge = 0.05 * (x**2).mean() * np.eye(x.shape[1])
+    covariance = 0.95 * x.T @ x / len(x) + ridge
+    stretch, weight = len(x) / (len(x) - 1), 0.95 + 0.05 * 0.1 * (x**2).mean()
+    without = [covariance - weight * stretch * np.outer(row, row) / len(x) for row in x]
+    radii = [stretch**2 * row @ np.linalg.solve(others, row) for row, others in zip(x, without, strict=True)]
+    growth = ((q @ np.linalg.inv(covariance) * q).sum(1) / np.sort(radii)[int(0.99 * len(x))]).clip(1) ** 0.5
     spacings = np.sort(cdist(x, x, "sqeuclidean"), 1)[:, 1:11].mean(1)
     spacings += np.quantile(spacings, 0.9, method="lower")
     scores = []
@@ -42,7 +48,7 @@ def neighbors_scores(x, q):
         nearest = squares.argsort()[:10]
         p = softmax(-squares[nearest] / (0.2 * squares.min()))
         scores.append(((np.sum((p @ x[nearest] - row) ** 2) + p @ squares[nearest]) / spacings[nearest].mean()) ** 0.5)
-    return torch.tensor(scores).float()
+    return torch.tensor(scores * growth).float()
 
 
 @pytest.mark.parametrize("dim", [32, 200])
@@ -50,6 +56,7 @@ def test_the_score_against_its_formula(dim):
     x, q = classes_of([60, 30, 5], dim)[0], classes_of([10, 10, 10], dim, seed=1)[0]
     scorer = OutlierScorer(novelty=True, geometry="euclidean").fit(x)
     assert scorer.fitted_method == "neighbors"
+    q[:5] *= 3
     assert_close(scorer(q), neighbors_scores(x, q), rtol=1e-4, atol=1e-4)
     left_out = torch.cat([neighbors_scores(x[torch.arange(95) != row], x[[row]]) for row in range(0, 90, 9)])
     assert_close(scorer.fitted_scores()[:90:9], left_out, rtol=0.02, atol=0)
@@ -92,9 +99,26 @@ def test_usual_lengths_hardly_count_but_unusual_ones_do():
     assert noise.predict(1.3 * torch.randn(50, 256)).float().mean() > 0.9
 
 
+@pytest.mark.parametrize(("rows", "dim"), [(100, 768), (300, 256)])
+def test_few_wide_rows_keep_the_asked_rate(rows, dim):
+    def rate(seed):
+        x, q = (classes_of([count // 2] * 2, dim, seed=seed + count)[0] for count in (rows, 400))
+        return OutlierScorer(novelty=True, alarm_rate=0.1).fit(x).predict(q).float().mean()
+
+    assert 0.04 < torch.stack([rate(seed) for seed in range(3)]).mean() < 0.14
+
+
+def test_a_constant_column_is_no_part_of_a_length():
+    (x, _), (q, _) = classes_of([100, 100], 128), classes_of([10, 10], 128, seed=1)
+    x = x * torch.randn(200, 1).mul(0.4).exp()
+    with_column = OutlierScorer(novelty=True).fit(torch.nn.functional.pad(x, (0, 1), value=70.0))
+    found = with_column(torch.nn.functional.pad(q, (0, 1), value=70.0))
+    assert_close(found, OutlierScorer(novelty=True).fit(x)(q), rtol=0.01, atol=0)
+
+
 def test_narrow_tables_are_no_embeddings():
     x = torch.randn(300, 40)
-    for table in (x.round(), x * torch.logspace(0, 3, 40), x[:, :20]):
+    for table in (x.round(), x * torch.logspace(0, 3, 40), x[:, :20], x * (torch.arange(40) > 0)):
         assert OutlierScorer(novelty=True).fit(table).fitted_method == "step"
     assert OutlierScorer(novelty=True).fit(x, embeddings=False).fitted_method == "step"
     assert OutlierScorer(novelty=True).fit(x[:, :20], embeddings=True).fitted_method == "neighbors"

@@ -37,9 +37,12 @@ def test_a_tight_group_of_anomalies_does_not_hide_itself():
 
 @pytest.mark.parametrize("novelty", [False, True])
 def test_embeddings_off_their_subspace_are_found(novelty):
-    scorer = OutlierScorer(novelty=novelty).fit(embeddings(300))
+    x, normal, noisy = embeddings(300), embeddings(200), embeddings(200) + torch.randn(200, 256)
+    scorer = OutlierScorer(novelty=novelty).fit(x)
     assert scorer.fitted_method == "neighbors"
-    assert scorer(embeddings(50) + torch.randn(50, 256)).min() > scorer(embeddings(50)).max()
+    assert roc_auc_score([0] * 200 + [1] * 200, scorer(torch.cat([normal, noisy]))) > 0.99
+    undamped = OutlierScorer(novelty=novelty, geometry="euclidean").fit(x)  # damping scales the noise too
+    assert undamped(noisy).min() > undamped(normal).max()
 
 
 def test_wide_tables_with_mixed_units_are_standardised():

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torch_mcde.core.categories import Categories, varying_categories
+from torch_mcde.core.categories import Categories, indicator_columns, varying_categories
 from torch_mcde.core.preprocessing import extreme_rows
 from torch_mcde.density import FittedDensity, MCDEDensity
 from torch_mcde.density.fitting import fit_density
@@ -42,8 +42,15 @@ def are_embeddings(x: Tensor, categories: Categories, method: str, geometry: str
     factor = float(ranges[-1] / ranges[len(ranges) // 4])
     if x.shape[1] >= MANY_COLUMNS:
         return factor < LIKE_RANGES
+    is_dead_unit = (high == 0) & (low[high > low].median() == 0)  # as after a ReLU
+    if bool(((high == low) & ~is_dead_unit)[_numbers(x, categories)].any()):
+        return False  # any other constant column is a table's, and a change in it must stand out
     distinct_values = 1 + (x[:, high > low].sort(0).values.diff(dim=0) > 0).sum(0)
     return factor < CLOSE_RANGES and int(distinct_values.median()) > min(CONTINUOUS_VALUES, len(x) // 4)
+
+
+def _numbers(x: Tensor, categories: Categories) -> list[int]:
+    return sorted(set(range(x.shape[1])) - set(indicator_columns(categories)))
 
 
 def fit_for_neighbors(x: Tensor, categories: Categories, k: int | None, novelty: bool) -> FittedDensity:

@@ -11,7 +11,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from torch_mcde import inputs
-from torch_mcde.core.categories import Categories, indicator_columns, varying_categories
+from torch_mcde.core.categories import Categories, varying_categories
 from torch_mcde.core.preprocessing import SHARED_UNIT
 from torch_mcde.density import FittedDensity, MCDEDensity, probes
 from torch_mcde.inputs import Data, eager, saturating_cast
@@ -164,7 +164,7 @@ class OutlierScorer(CalibratedScorer):
             embeddings = are_embeddings(rows, categories, self.method, self.geometry)
         embeddings = embeddings and self.chooses_density
         scaling = self._choose_scaling(rows, categories, embeddings)
-        rows = scaling(rows, indicator_columns(categories))
+        rows = scaling(rows)
         stored, others = select_rows(rows, self.max_points, self.density.seed, self.selection)
         if self.k is not None and self.method in ("local", "neighbors"):
             inputs.check_neighbors(self.k, len(stored))
@@ -193,7 +193,7 @@ class OutlierScorer(CalibratedScorer):
         is_damped = embeddings and self.geometry == "auto" and self.method in ("auto", "neighbors")
         if not is_damped or varying_categories(rows, categories):
             return UNSCALED
-        return LengthScaling.damping(rows, indicator_columns(categories))
+        return LengthScaling.damping(rows)
 
     def _fit_density(
         self, rows: Tensor, categories: Categories, fills: Mapping[int, float], embeddings: bool, progress: bool
@@ -229,7 +229,7 @@ class OutlierScorer(CalibratedScorer):
             ``(...)`` scores, on the scale of `fitted_scores`.
         """
         rows, shape = self._queries(q)
-        return self._score_rows(self._scaling(rows, self._indicators)).reshape(shape)
+        return self._score_rows(self._scaling(rows)).reshape(shape)
 
     def fitted_scores(self) -> Tensor:
         """Return the ``(N,)`` scores of the fitted rows, each left out of its own score.
@@ -280,7 +280,7 @@ class OutlierScorer(CalibratedScorer):
     def explain_columns(self, q: Data, columns: Sequence[Column], count: int, neighbors: int) -> list[Explanation]:
         """Return `explain` for columns that the caller knows better than the scorer. For the report."""
         rows, _ = self._queries(q)
-        lengths = self._scaling.divisors(rows, self._indicators)
+        lengths = self._scaling.divisors(rows)
         x = rows / lengths
         assert self._score is not None
         explanations = explain(
@@ -311,7 +311,7 @@ class OutlierScorer(CalibratedScorer):
     def expected_rows(self, q: Data) -> Tensor:
         """Return the ``(M, D)`` means of the normal rows that `explain` compares with. For the report."""
         rows, _ = self._queries(q)
-        lengths = self._scaling.divisors(rows, self._indicators)
+        lengths = self._scaling.divisors(rows)
         return (self._normal_points().expected(rows / lengths) * lengths).to(rows.dtype)
 
     def _normal_points(self) -> NormalPoints:
@@ -339,11 +339,6 @@ class OutlierScorer(CalibratedScorer):
     @property
     def _scaling(self) -> LengthScaling:
         return LengthScaling(*self.length_scaling)
-
-    @property
-    def _indicators(self) -> list[int]:
-        assert self._score is not None
-        return indicator_columns(self._score.density.coordinates.categories)
 
     def _queries(self, q: Data) -> tuple[Tensor, tuple[int, ...]]:
         self._follow_density()

@@ -11,13 +11,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_mcde.inputs import check_neighbors, is_exporting, to_float64
+from torch_mcde.core.preprocessing import extreme_rows
+from torch_mcde.core.whitening import shrink
+from torch_mcde.inputs import check_neighbors, is_exporting, to_float64, where_float64_is
 from torch_mcde.outliers.scores.base import Score
+from torch_mcde.reductions.products import matmul
 from torch_mcde.reductions.search import NeighborSearch
 
 DEFAULT_NEIGHBORS = 10
 KERNEL_WIDTH = 0.2  # 2 h², as a share of the squared distance to the nearest point
 WIDE_SPACING = 0.9  # the quantile of the spacings that is added to each, so that near copies cannot shrink one to zero
+ELLIPSOID_SHRINKAGE = 0.05
+ELLIPSOID_SHARE = 0.99  # of the points lie inside it
 
 _VALUES_AT_A_TIME = 2**20
 
@@ -42,7 +47,11 @@ class NeighborScore(Score):
     The first term is small where the steps surround the row. The second keeps the score high midway between two groups,
     where they cancel. A point's spacing is its mean squared distance to its own k nearest. Copies count as one point.
 
-    The score's statistics are the spacings of the distinct points, in the order of their rows.
+    Neighbours hardly notice a row that strays in directions in which no point varies, as noise does. So outside the
+    ellipsoid that holds nearly all points, the score grows with the Mahalanobis distance.
+
+    The score's statistics are the spacings of the distinct points, in the order of their rows. Where the rows are
+    whitened, the `(D, D)` map from that ellipsoid to the unit ball follows.
     """
 
     def of_points(self) -> tuple[Tensor, Tensor]:
@@ -59,7 +68,11 @@ class NeighborScore(Score):
 
         spacing = torch.cat(spacings)[self._distinct_rows]
         spacing = spacing + spacing.sort().values[int(WIDE_SPACING * (len(spacing) - 1))]
-        return self._lengths(torch.cat(squares), spacing[torch.cat(neighbors)], self.density.points), spacing
+        scores = self._lengths(torch.cat(squares), spacing[torch.cat(neighbors)], self.density.points)
+        if not self.density.coordinates.rotation.numel():
+            return scores, spacing
+        to_ball, radii = self._ellipsoid()
+        return scores * radii.clamp_min(1), torch.cat([spacing, to_ball.flatten()])
 
     def of_rows(self, x: Tensor, statistics: Tensor) -> Tensor:
         z, _ = self.density.coordinates.to_chain(x)
@@ -68,7 +81,12 @@ class NeighborScore(Score):
         if not is_exporting():
             batches = list(zip(z.split(self._rows_at_a_time), places.split(self._rows_at_a_time), strict=True))
         squares = torch.cat([_squared_step(self._steps(*batch)) for batch in batches])
-        return self._lengths(squares, to_float64(statistics[places]), x)
+        scores = self._lengths(squares, to_float64(statistics[places]), x)
+        if not self.density.coordinates.rotation.numel():
+            return scores
+        to_ball = statistics[-(z.shape[1] ** 2) :].view(z.shape[1], -1)
+        in_ball = to_float64(matmul(z.clamp(-1e30, 1e30).to(to_ball.dtype), to_ball))
+        return scores * torch.linalg.vector_norm(in_ball, dim=1).clamp_min(1)
 
     def mean_distances(self, count: int) -> Tensor:
         """Return each point's mean distance to so many other points, or to a quarter of them if that is fewer."""
@@ -88,6 +106,25 @@ class NeighborScore(Score):
         """A row that has left the points' subspace must step back into it too."""
         squares = squares + 2 * self.density.coordinates.squared_distance_from_subspace(x)
         return (squares / spacings.mean(1)).sqrt()
+
+    def _ellipsoid(self) -> tuple[Tensor, Tensor]:
+        """Return the map to the unit ball, and each point's distance from its centre under the other points' map."""
+        z = self.density.chain.z
+        takes_part = (self.density.point_set.weights > 0) & ~extreme_rows(z)
+        inside = z[takes_part]
+        covariance = to_float64(where_float64_is(inside.T @ inside / len(inside)))
+        root = torch.linalg.cholesky(shrink(covariance, ELLIPSOID_SHRINKAGE))
+        whitening = torch.linalg.solve_triangular(root, torch.eye(len(root)).to(root), upper=False).T.to(z)
+        squares = (z @ whitening).square().sum(1)
+
+        # The Sherman-Morrison formula takes each point out of the mean, the covariance and the whitening before that.
+        through_whitening = float(covariance.diagonal().mean()) * (1 - self.density.coordinates.shrinkage)
+        weight_of_covariance = 1 - ELLIPSOID_SHRINKAGE + ELLIPSOID_SHRINKAGE * through_whitening
+        stretch = 1 + to_float64(takes_part) / (len(inside) - 1)
+        leverage = weight_of_covariance * takes_part / len(inside) * stretch * squares
+        radii = stretch * (squares / (1 - leverage).clamp_min(1e-4)).sqrt()
+        edge = radii[takes_part].sort().values[int(ELLIPSOID_SHARE * len(inside))]
+        return whitening / edge, radii / edge
 
     def _unwhitening(self, rows: Tensor) -> Tensor | None:
         """Return `u` for these points: a whitening of the others gives a step `v` the square `‖v‖² + (u·v)²`.
