@@ -31,6 +31,12 @@ def pytest_addoption(parser):
 
 def pytest_collection_modifyitems(config, items):
     """Leave the slow tests out, unless they are asked for by --slow, by -m or by their own names."""
+    for item in items:
+        options = getattr(item, "callspec", None)
+        if options is not None and any(
+            isinstance(value, str) and value == "keops" for value in options.params.values()
+        ):
+            item.add_marker(pytest.mark.slow)  # KeOps compiles each formula for seconds
     is_named = any("::" in argument for argument in config.args)
     if config.getoption("--slow") or config.getoption("markexpr") or is_named:
         return

@@ -90,6 +90,7 @@ def fresh_compiler():
         ("inductor", {}),
     ],
 )
+@pytest.mark.slow
 def test_one_compiled_graph_serves_every_batch_size(compiler, options, fresh_compiler):
     model = Both(**options)
     compiled = torch.compile(model, backend=compiler, fullgraph=True, dynamic=True)
@@ -104,6 +105,7 @@ def test_one_compiled_graph_serves_every_batch_size(compiler, options, fresh_com
             assert_close(values_and_gradients(compiled, inputs), values_and_gradients(model, inputs))
 
 
+@pytest.mark.slow
 def test_transforms_can_be_compiled(fresh_compiler):
     q, z, h = inputs_of_both(20)
     for transform in (grad, hessian):
@@ -140,6 +142,7 @@ def test_export_with_free_sizes(strict, options):
     ("dim", "dtype", "options"),
     [(12, torch.float32, {}), (3, torch.float64, {"kernel": "cosine", "metric": "chebyshev"})],
 )
+@pytest.mark.slow
 def test_onnx_with_free_sizes(dim, dtype, options):
     onnxruntime = pytest.importorskip("onnxruntime")
     model = Both(**options)

@@ -20,6 +20,7 @@ from torch_mcde.lightning import LatentAnomalyDetector
 from torch_mcde.report.text import one_line
 
 
+@pytest.mark.slow
 def test_with_no_file_it_finds_the_held_out_digit(capsys):
     assert main(["detect"]) == 0
     result = scores("runs/digits")
@@ -92,6 +93,7 @@ def test_with_labels_the_summary_counts_false_alarms_and_anomalies_caught(capsys
     assert line in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_a_new_process_scores_a_new_file_by_column_name(saved):
     new = frame(50, seed=1)
     new[["heat", "pressure", "flow"]].to_csv("new.csv", index=False)

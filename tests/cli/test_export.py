@@ -42,6 +42,7 @@ def assert_file_agrees_with_run(file, run, rows, alarm_rate):
 
 
 @pytest.mark.parametrize("flags", [[], ["--novelty", "--encoder", "mlp"]])
+@pytest.mark.slow
 def test_a_table_with_categories(flags, monkeypatch, fails):
     monkeypatch.setattr("torch_mcde.cli.config._MAX_EPOCHS", 2)
     rng = np.random.default_rng(0)
@@ -57,6 +58,7 @@ def test_a_table_with_categories(flags, monkeypatch, fails):
     fails("export run", "--overwrite")
 
 
+@pytest.mark.slow
 def test_images(monkeypatch):
     monkeypatch.setattr("torch_mcde.cli.config._MAX_EPOCHS", 2)
     Path("images").mkdir()

@@ -71,6 +71,7 @@ def checkpoint(run=RUN):
     return torch.load(run / "model.ckpt", weights_only=True)
 
 
+@pytest.mark.slow
 def test_predict_and_export_take_the_classes_that_fit_took(fails):
     model = ["--model=project.Detector", "--model.offset=100", "--model.encoder=project.Encoder"]
     assert main(["fit", *DATA, "--data.tokens=true", *model, "--model.encoder.width=3"]) == 0

@@ -231,6 +231,7 @@ def test_a_full_graph(kind):
 
 
 @pytest.mark.parametrize("strict", STRICT_OR_NOT)
+@pytest.mark.slow
 def test_export_after_loading(kind, strict):
     x = bent(40, torch.float32)
     density = kind()

@@ -127,6 +127,7 @@ def test_a_full_graph_follows_the_parameters(density):
 
 
 @pytest.mark.usefixtures("_fresh_compiler")
+@pytest.mark.slow
 def test_one_graph_of_the_default_compiler_serves_a_growing_store_and_keeps_no_call():
     layer = MCDEDensity().update(torch.randn(20, 3))
     in_graph = torch.compile(lambda z: layer(2 * z).mean(), fullgraph=True)

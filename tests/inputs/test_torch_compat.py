@@ -206,11 +206,15 @@ def is_private(name):
     return name.startswith("_") and not name.endswith("__")
 
 
-# A subclass of nn.Module may extend these three. As a string, "_buffers" is a key of stored pickles.
+# A subclass of nn.Module may extend these three. As strings, "_buffers" and "_modules" are keys of stored pickles.
 EXTENDED = {"_apply", "_load_from_state_dict", "_save_to_state_dict"}
 OF_MODULES = set(filter(is_private, dir(nn.Module()))) - EXTENDED
 OF_OBJECTS = OF_MODULES | set(filter(is_private, dir(torch.Tensor)))
-AS_STRINGS = OF_OBJECTS - {"_buffers"} | {"_orig_mod", "_ddp_params_and_buffers_to_ignore", "_dynamo_marked_constant"}
+AS_STRINGS = OF_OBJECTS - {"_buffers", "_modules"} | {
+    "_orig_mod",
+    "_ddp_params_and_buffers_to_ignore",
+    "_dynamo_marked_constant",
+}
 
 
 def private_names(source):

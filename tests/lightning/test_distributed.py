@@ -94,6 +94,7 @@ def run_script(folder, strategy):
     return folder
 
 
+@pytest.mark.slow
 def test_two_processes_equal_one(folder):
     for kind in KINDS:
         first, second = (torch.load(folder / f"{kind}-{rank}.pt", weights_only=True) for rank in (0, 1))
@@ -121,6 +122,7 @@ def test_two_processes_store_each_drawn_row_once(folder):
         torch.testing.assert_close(*result["averaged"])
 
 
+@pytest.mark.slow
 def test_the_main_process_saves_after_ddp_spawn(tmp_path):
     run_script(tmp_path, "ddp_spawn")
     detector = LatentAnomalyDetector.load_from_checkpoint(tmp_path / "model.ckpt", weights_only=True)

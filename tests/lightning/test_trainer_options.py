@@ -141,6 +141,7 @@ def test_the_tuner_leaves_a_detector_that_fits(tmp_path):
     assert_density_is_of_its_encoder(detector, X)
 
 
+@pytest.mark.slow
 def test_a_compiled_detector_fits_and_a_compiled_autoencoder_is_refused():
     detector = LatentAnomalyDetector(latent_dim=4)
     trainer(max_epochs=1).fit(torch.compile(detector, backend="eager"), DataLoader(X, 100), DataLoader(X[:50], 64))

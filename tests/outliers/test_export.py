@@ -40,6 +40,7 @@ def in_onnx_runtime(program, q):
 
 
 @pytest.mark.parametrize("name", SCORERS)
+@pytest.mark.slow
 def test_a_scorer(name):
     related = torch.tensor([[1, 1, 0], [0, 0.2, 0], [0, 0, 1]])
     model = Verdicts(OutlierScorer(alarm_rate=0.1, **SCORERS[name]).fit(torch.randn(80, 3) @ related + 2))
@@ -56,6 +57,7 @@ def test_a_scorer(name):
 
 
 @needs_strict_export
+@pytest.mark.slow
 def test_a_scorer_in_strict_mode():
     model, q = (
         Verdicts(OutlierScorer(alarm_rate=0.1).fit(torch.randn(80, 3) + 5 * torch.randn(80, 1))),

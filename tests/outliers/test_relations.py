@@ -175,7 +175,7 @@ def test_a_row_that_overflows_a_residual_gets_no_nan():
 def test_false_alarms_keep_their_rate_with_many_related_columns():
     factors = torch.randn(6600, 5)
     x = factors @ torch.randn(5, 50) + 0.1 * torch.randn(6600, 50)
-    scorer = OutlierScorer(alarm_rate=0.05).fit(x[:600])
+    scorer = OutlierScorer(alarm_rate=0.05).fit(x[:600], embeddings=False)
     assert 0.025 < scorer.predict(x[600:]).float().mean() < 0.075
 
 

@@ -62,7 +62,9 @@ def _with_sorted_axes(point_set: PointSet) -> Coordinates:
     """
     coordinates = point_set.coordinates
     chain = point_set.chain
-    third_moments = chain.log_w.exp() @ chain.z.clamp(-10, 10) ** 3
+    weights = chain.log_w.exp()
+    unit = (weights @ chain.z.abs()).mean()  # without preprocessing, the axes have the user's
+    third_moments = weights @ (chain.z / unit).clamp(-10, 10) ** 3
     rotation = coordinates.rotation.clone()
     if rotation.numel() and coordinates.bounds is None:  # a mirror's wall has a side
         rotation[:, coordinates.active] *= torch.where(third_moments < 0, -1, 1)

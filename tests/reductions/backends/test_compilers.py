@@ -26,6 +26,7 @@ def assert_right(process):
 
 
 @pytest.mark.parametrize("backend", ["numba", "keops"])
+@pytest.mark.slow
 def test_processes_can_start_together_on_an_empty_cache(backend, tmp_path):
     for process in [start(backend, NUMBA_CACHE_DIR=tmp_path, KEOPS_CACHE_FOLDER=tmp_path) for _ in range(3)]:
         assert_right(process)
@@ -33,6 +34,7 @@ def test_processes_can_start_together_on_an_empty_cache(backend, tmp_path):
 
 
 @pytest.mark.parametrize("backend", ["numba", "keops"])
+@pytest.mark.slow
 def test_a_home_folder_that_cannot_be_written(backend, tmp_path, monkeypatch):
     (home := tmp_path / "home").touch()  # a file, in which not even root can make a folder
     monkeypatch.delenv("KEOPS_CACHE_FOLDER", raising=False)
@@ -40,6 +42,7 @@ def test_a_home_folder_that_cannot_be_written(backend, tmp_path, monkeypatch):
     assert_right(start(backend, HOME=home, TMPDIR=tmp_path, **nowhere))
 
 
+@pytest.mark.slow
 def test_without_a_compiler_only_keops_refuses(tmp_path):
     bare = {"PATH": tmp_path, "CXX": tmp_path / "none", "KEOPS_CACHE_FOLDER": tmp_path, "NUMBA_CACHE_DIR": tmp_path}
     assert_right(start("numba", **bare))

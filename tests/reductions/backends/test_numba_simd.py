@@ -19,6 +19,7 @@ from torch_mcde.reductions.backends.numba_simd import jit, pruning, sweep
     ("kernel", "metric"), [("gaussian", "euclidean"), ("exponential", "manhattan"), ("uniform", "chebyshev")]
 )
 @pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.slow
 def test_pruning_skips_tiles_and_changes_nothing(kernel, metric, threads, monkeypatch):
     reaches, real = [], pruning.reaches
     monkeypatch.setattr(pruning, "reaches", lambda *args: reaches.append(real(*args)) or reaches[-1])

@@ -71,11 +71,13 @@ def run_on_empty_caches(code, backend, folder):
 
 
 @pytest.mark.parametrize("backend", ["numba", "keops"])
+@pytest.mark.slow
 def test_threads_get_their_own_sums_and_gradients_from_the_first_call_on(backend, tmp_path):
     run_on_empty_caches(THREADS, backend, tmp_path)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
 @pytest.mark.parametrize("backend", ["numba", "keops"])
+@pytest.mark.slow
 def test_a_child_can_reduce_although_another_thread_was_at_it(backend, tmp_path):
     run_on_empty_caches(FORKS, backend, tmp_path)

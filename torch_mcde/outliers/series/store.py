@@ -1,12 +1,13 @@
 """The points that one view of a series keeps, and the chain's step onto them."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mcde.inputs import has_float64, sample_rows
+from torch_mcde.inputs import has_float64
 from torch_mcde.reductions import Mask, Reducer, ScaledPoints
 
 BANDWIDTH = 0.2  # of the median distance between stored points
@@ -31,7 +32,7 @@ class Store:
         self._scaled = ScaledPoints()
 
     def bandwidth(self) -> float:
-        sample = sample_rows(self._y, _DISTANCE_SAMPLE)
+        sample = self._y[:: math.ceil(len(self._y) / _DISTANCE_SAMPLE)]
         return BANDWIDTH * Reducer().median_distance(sample, least=_LEAST_DISTANCE, method="midpoint")
 
     def expected(self, queries: Rows, bandwidth: float) -> np.ndarray:
