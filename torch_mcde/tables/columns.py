@@ -94,13 +94,18 @@ def parse_numbers(column: pa.ChunkedArray, decimal: str, unit: str = "") -> Pars
     return ParsedNumbers(values=np.where(bad, np.nan, values), bad=bad, percent=percent)
 
 
+def some_of(values: np.ndarray, most: int = 1000) -> np.ndarray:
+    """Return the values, or a seeded sample of them. Every k-th would miss a sensor that is logged in turn."""
+    return values if len(values) <= most else np.random.default_rng(0).choice(values, most)
+
+
 def typical_size(values: np.ndarray) -> float:
-    """Return the median magnitude of the values that are neither zero nor NaN, or 0 if there are none."""
+    """Return about the median magnitude of the values that are neither zero nor NaN, or 0 if there are none."""
     sizes = np.abs(values)
     sizes = sizes[sizes > 0]
     if len(sizes) == 0:
         return 0.0
-    return float(np.median(sizes))
+    return float(np.median(some_of(sizes)))
 
 
 def _has_percent_sign(column: pa.ChunkedArray) -> np.ndarray:

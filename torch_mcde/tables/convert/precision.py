@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from torch_mcde.tables.columns import some_of
 from torch_mcde.tables.schema import Precision, TableSchema
 
 _HUGE = 1e15  # beyond this, sums of squares come close to float32's largest number
@@ -46,5 +47,5 @@ def _needs_float64(values: np.ndarray) -> bool:
 
 def _spread(values: np.ndarray) -> float:
     """Return the interquartile range, or else the range. A constant has no differences to blur, and gives infinity."""
-    lower, upper = np.quantile(values, [0.25, 0.75])
+    lower, upper = np.quantile(some_of(values), [0.25, 0.75])
     return (upper - lower) or np.ptp(values) or np.inf
