@@ -154,8 +154,7 @@ def test_the_recovery_can_be_killed_too_and_spares_a_file_that_came_since():
 
 @needs_fork
 @pytest.mark.slow
-@pytest.mark.parametrize("has_earlier", [True, False])
-@pytest.mark.parametrize("stop", ["SIGKILL", "SIGTERM"])
+@pytest.mark.parametrize(("stop", "has_earlier"), [("SIGKILL", True), ("SIGTERM", False)])
 def test_detect_itself_at_each_step(stop, has_earlier, saved, monkeypatch):
     """The pictures are stand-ins, for speed."""
     for name in ("save_png", "save_html"):

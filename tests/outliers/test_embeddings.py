@@ -253,5 +253,5 @@ def test_a_text_that_never_changes_leaves_the_lengths_damped():
     assert_close(scorer(with_text[200:]), plain(frame[200:]), rtol=0.01, atol=0.01)
     assert (scorer(frame[200:].assign(state="crashed")) > scorer(with_text[200:])).all()
     assert scorer.expected_rows(with_text[200:])[:, -1].tolist() == pytest.approx([1.0] * 40)
-    exported = torch.export.export(scorer, (scorer.density.points[:5],)).module()
+    exported = torch.export.export(scorer, (scorer.density.points[:5],), strict=False).module()
     assert_close(exported(scorer.density.points[5:10]), scorer(scorer.density.points[5:10]))
