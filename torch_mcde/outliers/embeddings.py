@@ -29,10 +29,12 @@ LONELY_NEIGHBORS = 20  # more than a small group of anomalies can supply
 HIGHEST_SHARE = 0.05  # and those that score highest, while no lonely row and no group of near copies vouches
 
 
-def are_embeddings(x: Tensor, categories: Categories, method: str, geometry: str) -> bool:
-    """Say whether the options call the rows embeddings, or they look like those."""
+def are_embeddings(x: Tensor, categories: Categories, method: str, geometry: str, told: bool | None) -> bool:
+    """Say whether the options call the rows embeddings, or else what the caller `told`, or else how they look."""
     if method == "neighbors" or geometry == "cosine":
         return True
+    if told is not None:
+        return told
     if varying_categories(x, categories) or x.shape[1] < (FEW_COLUMNS if method == "auto" else MANY_COLUMNS):
         return False
     low, high = x[~extreme_rows(x)].aminmax(dim=0)

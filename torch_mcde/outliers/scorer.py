@@ -160,9 +160,7 @@ class OutlierScorer(CalibratedScorer):
         table.check_width(rows.shape[1])
         class_names, class_indices = ([], None) if classes is None else read_classes(classes, len(rows))
         categories = [] if self.geometry == "cosine" else table.categories
-        if embeddings is None or self.method == "neighbors" or self.geometry == "cosine":
-            embeddings = are_embeddings(rows, categories, self.method, self.geometry)
-        embeddings = embeddings and self.chooses_density
+        embeddings = self.chooses_density and are_embeddings(rows, categories, self.method, self.geometry, embeddings)
         scaling = self._choose_scaling(rows, categories, embeddings)
         rows = scaling(rows)
         stored, others = select_rows(rows, self.max_points, self.density.seed, self.selection)
